@@ -37,6 +37,7 @@ class History(NamedTuple):
     origin: int  # the tick of the first row of `heads` and `drive`
     heads: Ints  # each tick's first packet
     drive: Floats
+    driven: bool  # whether `drive` has ever been other than zero
     packets: Records
     values: Floats
 
@@ -47,7 +48,8 @@ class Keeper:
     def __init__(self, sensors: int, states: int, width: int) -> None:
         packets = _blank(2 * sensors + 64)
         packets["sensor"][:sensors] = np.arange(sensors)
-        self.history = History(0, np.full(1, NONE), np.zeros((1, states)), packets, np.zeros((len(packets), width)))
+        values = np.zeros((len(packets), width))
+        self.history = History(0, np.full(1, NONE), np.zeros((1, states)), False, packets, values)
         self.count = self._sensors = sensors
         self.base = 0
 
@@ -60,7 +62,9 @@ class Keeper:
             kept, count = slice(self.base - old.origin, start + 1 - old.origin), start + 1 - self.base
             heads[:count], drives[:count] = old.heads[kept], old.drive[kept]
             self.history = old._replace(origin=self.base, heads=heads, drive=drives)
-        self.history.drive[start - self.history.origin : stop - self.history.origin, : drive.shape[1]] = drive
+        if drive.any():
+            self.history = history = self.history._replace(driven=True)
+            history.drive[start - history.origin : stop - history.origin, : drive.shape[1]] = drive
 
     def reserve(self, count: int, pointers: Iterable[Ints]) -> slice:
         """Room for `count` more packets. Old ones may move to make it, and `pointers` to them are mended."""
@@ -112,6 +116,14 @@ def file_by_tick(history: History, index: int) -> None:
     row = history.packets[index].tick - history.origin
     history.packets[index].beside = history.heads[row]
     history.heads[row] = index
+
+
+@inline
+def next_filed(history: History, tick: int, limit: int) -> int:
+    """The first tick from `tick` on that has a packet, or else `limit`."""
+    while tick < limit and history.heads[tick - history.origin] == NONE:
+        tick += 1
+    return tick
 
 
 @inner

@@ -9,6 +9,7 @@ from cosim.errors import ScenarioError
 from cosim.estimation import replay
 from cosim.estimation.assurance import build_assurance
 from cosim.estimation.checkpoints import forget_before, new_checkpoints
+from cosim.estimation.drift import new_drifts
 from cosim.estimation.estimator import Arrivals, Estimates, Estimator, Filter
 from cosim.estimation.history import NONE, Keeper
 from cosim.estimation.model import MOST_REMEMBERED, build_model
@@ -99,9 +100,10 @@ class KalmanFilter(Filter):
             motion=model.motion,
             outputs=model.outputs,
             checkpoints=new_checkpoints(state),
-            reached=np.array([-2, 0]),
+            marks=np.array([-2, 0, -1]),
             horizon=-(-settings.reach(setup.step) // setup.step),
             linear=model.copies == 1 and not held and not len(memory.track_means),
+            drifts=new_drifts(size),
             span=new_span(size),
         )
         self._tree, self._tree_ticks = new_tree(size, 0), 0

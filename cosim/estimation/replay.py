@@ -5,8 +5,9 @@ from typing import NamedTuple
 from cosim.estimation import shortcuts
 from cosim.estimation.assurance import Assurance, hear, vouch
 from cosim.estimation.checkpoints import Checkpoints, restore, save
+from cosim.estimation.drift import Drifts, drift, longest
 from cosim.estimation.estimator import Estimates
-from cosim.estimation.history import NONE, History, file_by_tick
+from cosim.estimation.history import NONE, History, file_by_tick, next_filed
 from cosim.estimation.model import Motion, Outputs
 from cosim.estimation.shortcuts import Tree
 from cosim.estimation.silence import fuse_payload, listen
@@ -17,6 +18,11 @@ from cosim.numerics.kalman import Gaussian, fuse, predict, product, spread
 from cosim.numerics.spans import Span
 from cosim.sensors.trigger import NEVER
 
+_ESTIMATED = 0  # the tick that `state` is the estimate of, or -2 if of none
+_REPLAYED = 1  # the tick of the last replay
+_NEWEST = 2  # the newest tick that has a packet
+_RARELY = 32  # ticks: the longest that the filter goes on without a checkpoint
+
 
 class Machine(NamedTuple):
     """The whole filter. `belief` and `memory` are views of `state`."""
@@ -26,9 +32,10 @@ class Machine(NamedTuple):
     motion: Motion
     outputs: Outputs
     checkpoints: Checkpoints
-    reached: Ints  # the tick that `state` is the estimate of, or -2 if of none; and the tick of the last replay
+    marks: Ints  # three ticks: see `_ESTIMATED`, `_REPLAYED` and `_NEWEST`
     horizon: int  # ticks
     linear: bool  # whether stretches without silence can be jumped over
+    drifts: Drifts
     span: Span
 
 
@@ -56,11 +63,11 @@ def catch_up(
 
     With a `trial` of (sensor, tick), the estimate is as if that sample had arrived too and shown nothing unexpected.
     """
-    index, last = arrivals
-    for now in range(ticks[0], ticks[1]):
-        changed = now if trial[0] == NONE else trial[1]
+    (index, last), (now, stop) = arrivals, ticks
+    while now < stop:
+        changed, revisited = now if trial[0] == NONE else trial[1], machine.marks[_NEWEST]
         while index < last and history.packets[index].known <= now:
-            changed = min(changed, _admit(listening, history, tree, index))
+            changed = min(changed, _admit(machine, listening, history, tree, index))
             index += 1
         if listening is not None:
             changed = min(changed, vouch(listening.assurance, listening.watch, history.packets, now))
@@ -69,28 +76,39 @@ def catch_up(
         tick = _rewind(machine, history, changed, now)
         plain_from = _plain_from(listening, machine.linear)
         while True:
-            level = NONE
-            if tick >= plain_from and now - tick >= 2 << tree.leaf and (trial[0] == NONE or tick != trial[1]):
-                level = shortcuts.longest_jump(tree, tick, changed if tick < changed else now)
-            if level == NONE:
+            reached = tick
+            if plain_from <= tick < now - 1 and (trial[0] == NONE or tick != trial[1]):
+                reached = _jump(
+                    machine, history, tree, tick, changed if tick < changed else now, revisited - tick >= 2 << tree.leaf
+                )
+            if reached == tick:
                 _take_in(machine, listening, history, tick, trial)
                 if tick == now:
                     break
-            tick = _move_on(machine, history, tree, tick, level)
+                predict(machine.belief, machine.motion.F, history.drive[tick - history.origin], machine.motion.Q)
+                reached += 1
+            tick = reached
             if trial[0] == NONE or tick <= trial[1]:
                 save(machine.checkpoints, tick, machine.state)
-        machine.reached[0] = now if trial[0] == NONE else -2
         _publish(machine.belief, out, now - out.start)
+        now += 1
+
+        if listening is None and machine.linear:
+            until = min(history.packets[index].known if index < last else stop, stop, -(-now // _RARELY) * _RARELY)
+            if now < until:
+                _coast(machine.belief, machine.motion, history, out, now, until)
+                now = until
+        machine.marks[_ESTIMATED] = now - 1 if trial[0] == NONE else -2
 
 
 @inline
-def _admit(listening: Listening | None, history: History, tree: Tree, index: int) -> int:
+def _admit(machine: Machine, listening: Listening | None, history: History, tree: Tree, index: int) -> int:
     """File an arrival, and return the first tick that it bears on."""
     packet, changed = history.packets[index], NEVER
     if packet.sensor >= 0:
         file_by_tick(history, index)
         shortcuts.invalidate(tree, packet.tick)
-        changed = packet.tick
+        changed, machine.marks[_NEWEST] = packet.tick, max(machine.marks[_NEWEST], packet.tick)
     if listening is not None:
         changed = min(changed, hear(listening.assurance, listening.watch, history.packets, index))
     return changed
@@ -99,11 +117,13 @@ def _admit(listening: Listening | None, history: History, tree: Tree, index: int
 @inline
 def _rewind(machine: Machine, history: History, changed: int, now: int) -> int:
     """Put the filter just before the measurements of some tick no later than `changed`, and return that tick."""
-    if changed < now or machine.reached[0] != now - 1:
-        machine.reached[1] = now if now else -NEVER
+    if changed < now or machine.marks[_ESTIMATED] != now - 1:
+        machine.marks[_REPLAYED] = now if now else -NEVER
         return restore(machine.checkpoints, changed, machine.state)
     predict(machine.belief, machine.motion.F, history.drive[now - 1 - history.origin], machine.motion.Q)
-    if now % 32 == 0 or now - machine.reached[1] < 1000:  # While nothing comes late, a rare checkpoint is enough.
+    if (
+        now % _RARELY == 0 or now - machine.marks[_REPLAYED] < 1000
+    ):  # While nothing comes late, a rare checkpoint is enough.
         save(machine.checkpoints, now, machine.state)
     return now
 
@@ -136,14 +156,43 @@ def _take_in(
 
 
 @inline
-def _move_on(machine: Machine, history: History, tree: Tree, tick: int, level: int) -> int:
-    """Predict one tick ahead, or jump over the span of that level, and return the tick reached."""
-    if level == NONE:
-        predict(machine.belief, machine.motion.F, history.drive[tick - history.origin], machine.motion.Q)
-        return tick + 1
-    slot = shortcuts.find(tree, level, tick, machine.span, history, machine.motion, machine.outputs)
-    shortcuts.jump(machine.belief, tree, slot)
-    return tick + (1 << (tree.leaf + level))
+def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int, revisits: bool) -> int:
+    """Cross several ticks on the way to `target` in one step, if that pays, and return the tick reached.
+
+    A span is dear to build, so it is used only over a long way, or where the replay `revisits` many ticks.
+    """
+    belief, drifts, motion, stop = machine.belief, machine.drifts, machine.motion, target
+    if revisits or target - tick > longest(drifts, history):
+        level = shortcuts.longest_jump(tree, tick, target)
+        if level != NONE:
+            shortcuts.jump(
+                belief, tree, shortcuts.find(tree, level, tick, machine.span, history, motion, machine.outputs)
+            )
+            return tick + (1 << (tree.leaf + level))
+        stop = min(target, shortcuts.next_start(tree, tick), tick + longest(drifts, history))
+    if tick <= machine.marks[_NEWEST]:
+        stop = next_filed(history, tick, stop)
+    if stop - tick < 2:
+        return tick
+    drift(belief, drifts, tick, stop, history, motion, machine.span.end)
+    return stop
+
+
+@inline
+def _coast(belief: Gaussian, motion: Motion, history: History, out: Estimates, start: int, stop: int) -> None:
+    """Estimate ticks at which nothing new is known."""
+    if len(belief.x) == 1 and not len(out.readout):
+        x, P, F, Q = belief.x[0], belief.P[0, 0], motion.F[0, 0], motion.Q[0, 0]
+        for tick in range(start, stop):
+            x, P, row = history.drive[tick - 1 - history.origin, 0] + x * F, Q + F * F * P, tick - out.start
+            out.means[row, 0], out.variances[row, 0] = x, P
+            if out.slots[row] != NONE:
+                out.covariances[out.slots[row], 0, 0] = P
+        belief.x[0], belief.P[0, 0] = x, P
+        return
+    for tick in range(start, stop):
+        predict(belief, motion.F, history.drive[tick - 1 - history.origin], motion.Q)
+        _publish(belief, out, tick - out.start)
 
 
 @inline

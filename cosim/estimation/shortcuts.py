@@ -56,6 +56,12 @@ def invalidate(tree: Tree, tick: int) -> None:
 
 
 @inline
+def next_start(tree: Tree, tick: int) -> int:
+    """The first tick after `tick` at which a span starts."""
+    return ((tick >> tree.leaf) + 1) << tree.leaf
+
+
+@inline
 def longest_jump(tree: Tree, tick: int, target: int) -> int:
     """The level of the longest span that starts at `tick` and ends by `target`, or NONE."""
     level = NONE
