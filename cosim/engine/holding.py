@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.engine.ledger import Batch
+from cosim.estimation.estimator import Arrivals
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
 from cosim.plant.base import Block
@@ -20,15 +20,14 @@ class Holding:
         self._newest = np.full(len(setup.sensors), -1)
         self._sums = np.zeros((len(setup.sensors), 2))  # of squares, and of ticks
 
-    def add(self, block: Block, batch: Batch) -> None:
-        order = batch.arrivals
-        source, values = batch.source[order], batch.values[order]
-        if (missing := max(map(len, self._smart.values()), default=0) - values.shape[1]) > 0:
-            values = np.pad(values, ((0, 0), (0, missing)))  # A smart sensor may have more outputs than states.
+    def add(self, block: Block, delivered: Arrivals) -> None:
+        source, values = delivered.source, delivered.values
+        if self._smart:  # A copy to write to, and wider if a smart sensor has more outputs than states.
+            values = np.pad(values, ((0, 0), (0, max(0, max(map(len, self._smart.values())) - values.shape[1]))))
         for index, C in self._smart.items():
             own = source == index
             values[own, : len(C)] = values[own, : C.shape[1]] @ C.T
-        arrivals = source, batch.tick[order], -(-batch.ended[order] // self._setup.step) - block.start, values
+        arrivals = source, delivered.tick, -(-delivered.arrived // self._setup.step) - block.start, values
         truth, columns = block.true_outputs()
         since = np.full(len(self._newest), max(self._setup.first_tick - block.start, 0))
         _sum_squares(

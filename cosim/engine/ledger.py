@@ -1,40 +1,25 @@
 """Running sums over the packets: their fates, their delays, and the age of what the estimator holds."""
 
 import math
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
 from cosim.engine import histogram
 from cosim.engine.record import Columns
-from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Codec, Packet, column
+from cosim.estimation.estimator import Arrivals
+from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
 
 
-class Batch(NamedTuple):
-    """Packets that have met their fate, or that the end of the run found under way."""
-
-    packets: list[Packet]
-    source: Ints
-    sequence: Ints
-    tick: Ints
-    values: Floats
-    fate: Ints
-    ended: Ints
-    arrivals: Ints  # the delivered packets' indices, in the order of their arrival
-
-
 class Ledger:
     def __init__(self, setup: Setup) -> None:
         count = len(setup.sensors)
         self.setup = setup
-        self.under_way: list[Packet] = []
-        self.log = self.under_way.append
-        self._codec = Codec(setup)
+        self.under_way: list[Packet] = []  # from when a sensor commits to them, which may be before it hands them over
+        self.log = self.under_way.extend
         self._fates = np.zeros((count, len(FATES)), dtype=np.int64)
         self._too_late = np.zeros(count, dtype=np.int64)
         self._total_delay, self._longest = np.zeros(count), np.zeros(count, dtype=np.int64)
@@ -43,34 +28,30 @@ class Ledger:
         self._ages[:, 1] = setup.warmup
         self._total_age, self._ramps = np.zeros(count), histogram.new_ramps()
 
-    def settle(self, *, final: bool) -> Batch:
-        """Count the packets whose fate is known, or at the end all of them, and let go of them."""
+    def add_delivered(self, arrivals: Arrivals) -> None:
         setup, count = self.setup, len(self.setup.sensors)
-        batch = self._collect(final)
-        counted, delivered = batch.tick >= setup.first_tick, batch.fate == DELIVERED
-        cells = batch.source[counted] * len(FATES) + batch.fate[counted]
-        self._fates += np.bincount(cells, minlength=self._fates.size).reshape(self._fates.shape)
-        source, delay = batch.source[counted & delivered], (batch.ended - batch.tick * setup.step)[counted & delivered]
+        source, sampled = arrivals.source, arrivals.tick * setup.step
+        self._age(source, sampled, arrivals.arrived)
+        counted = arrivals.tick >= setup.first_tick
+        source, delay = source[counted], (arrivals.arrived - sampled)[counted]
+        self._fates[:, DELIVERED] += np.bincount(source, minlength=count)
         self._too_late += np.bincount(source[delay > setup.estimator.reach(setup.step)], minlength=count)
         self._total_delay += np.bincount(source, delay, minlength=count)
         np.maximum.at(self._longest, source, delay)
         self._delays.add(delay)
 
-        order = batch.arrivals
-        self._age(batch.source[order], batch.tick[order] * setup.step, batch.ended[order])
-        return batch
-
-    def _collect(self, final: bool) -> Batch:
-        packets, fate = self.under_way[:], column([packet.fate for packet in self.under_way])
-        staying = [] if final else np.flatnonzero(fate == IN_FLIGHT).tolist()
-        self.under_way[:] = [packets[index] for index in staying]
-        if staying:
-            packets, fate = list(compress(packets, fate.tolist())), fate[fate != IN_FLIGHT]
-        bodies, ended = self._codec.unpack_all(packets), column([packet.ended for packet in packets])
-        delivered = np.flatnonzero(fate == DELIVERED)
-        arrivals = delivered[np.argsort(ended[delivered], kind="stable")]
-        source, sequence, tick, values = (bodies[name].copy() for name in ("source", "sequence", "tick", "values"))
-        return Batch(packets, source, sequence, tick, values, fate, ended, arrivals)
+    def settle(self, *, final: bool) -> list[Packet]:
+        """Let go of the packets whose fate is known. Count and return those that failed, and at the end the rest."""
+        rest = [packet for packet in self.under_way if packet.fate != DELIVERED]
+        self.under_way[:] = [packet for packet in rest if packet.fate == IN_FLIGHT]
+        if final:
+            failed = [packet for packet in rest if packet.handed < self.setup.duration]
+        else:
+            failed = [packet for packet in rest if packet.fate != IN_FLIGHT]
+        first, kinds = self.setup.first_tick, len(FATES)
+        cells = column([packet.source * kinds + packet.fate for packet in failed if packet.tick >= first])
+        self._fates += np.bincount(cells, minlength=self._fates.size).reshape(self._fates.shape)
+        return failed
 
     def _age(self, source: Ints, sampled: Ints, arrived: Ints) -> None:
         _sum_ages(source, sampled, arrived, self._ages, self._total_age, self._ramps)

@@ -13,6 +13,7 @@ from cosim.engine.ledger import Ledger
 from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
 from cosim.engine.score import Score
 from cosim.engine.tracing import Tracer
+from cosim.estimation.estimator import Estimates
 from cosim.estimation.process import EstimatorProcess
 from cosim.network import usage
 from cosim.network.clock import BLOCK, Alarm, Clock, Process
@@ -53,7 +54,7 @@ class Replication:
         self.clock = Clock()
         self.layout = Layout(setup)
         self.ledger, self.score, self.holding = Ledger(setup), Score(setup, self.streams), Holding(setup)
-        self.estimator = EstimatorProcess(self.layout, self.clock)
+        self.estimator = EstimatorProcess(self.layout, self.clock, stamps=trace is not None)
         self.network = Network(self.layout, self.clock, self.streams, self.estimator)
         self.sensors = [start_sensor(index, self.network, self.ledger.log) for index in range(len(setup.sensors))]
         start_traffic(self.network)
@@ -73,14 +74,18 @@ class Replication:
             for sensor in self.sensors:
                 sensor.load(block)
             yield Alarm(clock, min(block.stop * setup.step, setup.duration) - clock.now, BLOCK)
-            batch = self.ledger.settle(final=block.stop == setup.ticks)
-            self.score.add(block, estimates, batch)
-            if not self.recentred:
-                self.holding.add(block, batch)
-            if self.tracer:
-                self.tracer.add(block, estimates, batch)
-            del batch
+            self._settle(block, estimates)
             gc.collect(0)  # in case a user's own kind leaves cycles behind
+
+    def _settle(self, block: Block, estimates: Estimates) -> None:
+        final = block.stop == self.setup.ticks
+        delivered, others = self.estimator.hand_in(final=final), self.ledger.settle(final=final)
+        self.ledger.add_delivered(delivered)
+        self.score.add(block, estimates, delivered)
+        if not self.recentred:
+            self.holding.add(block, delivered)
+        if self.tracer:
+            self.tracer.add(block, estimates, delivered, others)
 
     def _oldest_under_way(self, block: Block) -> int:
         held_back = (sensor.outbox[0] for sensor in self.sensors if sensor.outbox)

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from cosim.engine.ledger import Batch
 from cosim.engine.record import Columns
 from cosim.errors import SimulationError
-from cosim.estimation.estimator import Estimates
-from cosim.network.packet import DELIVERED
+from cosim.estimation.estimator import Arrivals, Estimates
 from cosim.numerics.consistency import nees
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
@@ -42,14 +40,14 @@ class Score:
             block.start, readout, np.empty(shape), np.empty(shape), slots, np.empty((judged.sum(), count, count))
         )
 
-    def add(self, block: Block, estimates: Estimates, batch: Batch) -> None:
+    def add(self, block: Block, estimates: Estimates, delivered: Arrivals) -> None:
         self._require_finite(estimates)
         counted = slice(max(self.setup.first_tick - block.start, 0), None)
         errors, variances = (estimates.means - block.truth)[counted], estimates.variances[counted]
         covariances = estimates.covariances
         if (noise := self.scored.noise) is not None:
-            prompt = (batch.fate == DELIVERED) & (batch.ended == batch.tick * self.setup.step)
-            seen = noise.seen(len(estimates.means), batch.tick[prompt] - block.start, batch.source[prompt])
+            prompt = delivered.where(delivered.arrived == delivered.tick * self.setup.step)
+            seen = noise.seen(len(estimates.means), prompt.tick - block.start, prompt.source)
             variances = noise.variances(variances, seen[counted])
             covariances = noise.covariances(covariances, seen[estimates.slots >= 0])
         each = nees(errors if self.thinning == 1 else errors[estimates.slots[counted] >= 0], covariances)

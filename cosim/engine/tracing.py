@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from cosim.engine.ledger import Batch
 from cosim.engine.record import Columns, Trace
-from cosim.estimation.estimator import Estimates
+from cosim.estimation.estimator import Arrivals, Estimates
 from cosim.network.clock import READS, Alarm, Process
 from cosim.network.network import Network
-from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, column
+from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.network.usage import queue_lengths
 from cosim.plant.base import Block, Scored
 from cosim.scenario.fields import SECOND
@@ -22,6 +21,8 @@ class Tracer:
         self._states = np.sort(np.argsort(-scored.weights, kind="stable")[: trace.states])
         self._state_names = np.array(scored.names, dtype=object)[self._states]
         self._sensor_names = np.array([sensor.name for sensor in setup.sensors], dtype=object)
+        self._bits = np.array([sensor.payload_bits for sensor in setup.sensors], dtype=np.int64)
+        self._codec = network.codec
         self._parts: dict[str, list[Columns]] = {"estimates": [], "packets": [], "queues": []}
         self._queues: list[tuple[float, str, int]] = []
         network.clock.process(self._watch_queues(network))
@@ -33,7 +34,7 @@ class Tracer:
             yield Alarm(clock, max(0, int((stretch + share) * duration / _QUEUE_SAMPLES) - clock.now), READS + 1)
             self._queues += [(clock.now / SECOND, name, length) for name, length in queue_lengths(network).items()]
 
-    def add(self, block: Block, estimates: Estimates, batch: Batch) -> None:
+    def add(self, block: Block, estimates: Estimates, delivered: Arrivals, others: list[Packet]) -> None:
         trace, step = self._trace, self._setup.step
         ticks = np.arange(block.start, block.stop)
         rows = np.flatnonzero((ticks % trace.every == 0) & (ticks * step / SECOND <= trace.until))
@@ -46,22 +47,29 @@ class Tracer:
             "std": np.sqrt(estimates.variances[cells].clip(min=0)).ravel(),
         }
         self._emit("estimates", series)
+        self._emit("packets", self._packets(delivered, others))
 
-        kept = np.flatnonzero((batch.tick * step / SECOND <= trace.until) & (batch.sequence % trace.packets_every == 0))
-        packets = [batch.packets[k] for k in kept.tolist()]
-        sampled, ended, fate = batch.tick[kept] * step, batch.ended[kept], batch.fate[kept]
+    def _packets(self, delivered: Arrivals, others: list[Packet]) -> Columns:
+        """Their rows, in the order in which they were handed over."""
+        times = column([packet.ended for packet in others]), column([packet.handed for packet in others])
+        both = zip(delivered, (*self._codec.unpack_all(others), *times), strict=True)
+        source, sequence, tick, values, ended, handed = Arrivals._make(map(np.concatenate, both))
+        fate = np.concatenate([np.full(len(delivered.source), DELIVERED), column([packet.fate for packet in others])])
+        sampled = tick * self._setup.step
+        kept = np.flatnonzero((sampled / SECOND <= self._trace.until) & (sequence % self._trace.packets_every == 0))
+        kept = kept[np.lexsort((source[kept], handed[kept]))]
         log = {
-            "sensor": self._sensor_names[batch.source[kept]],
-            "sequence": batch.sequence[kept],
+            "sensor": self._sensor_names[source],
+            "sequence": sequence,
             "sampled_at": sampled / SECOND,
-            "sent_at": column([packet.handed for packet in packets]) / SECOND,
+            "sent_at": handed / SECOND,
             "ended_at": np.where(fate == IN_FLIGHT, np.nan, ended / SECOND),
             "fate": np.array(FATES, dtype=object)[fate],
             "delay": np.where(fate == DELIVERED, (ended - sampled) / SECOND, np.nan),
-            "bits": column([packet.bits for packet in packets]),
-            "value": batch.values[kept, 0],
+            "bits": self._bits[source],
+            "value": values[:, 0],
         }
-        self._emit("packets", log)
+        return {name: each[kept] for name, each in log.items()}
 
     def close(self) -> dict[str, Columns]:
         times, channels, lengths = zip(*self._queues, strict=True)

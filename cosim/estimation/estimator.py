@@ -30,9 +30,15 @@ class Estimates(NamedTuple):
 class Arrivals(NamedTuple):
     """Packets in the order of their arrival, competing traffic among them. Times are nanoseconds."""
 
-    bodies: NDArray[Any]  # see `Codec`
+    source: Ints
+    sequence: Ints
+    tick: Ints
+    values: Floats
     arrived: Ints
-    handed: Ints  # if the filter `reads_stamps`; else the same as `arrived`
+    handed: Ints  # if anything reads these stamps; else the same as `arrived`
+
+    def where(self, kept: NDArray[np.bool_]) -> "Arrivals":
+        return self if kept.all() else self._make(each[kept] for each in self)
 
 
 class Received(NamedTuple):
@@ -93,12 +99,12 @@ class Filter:
 
     def _note(self, arrivals: Arrivals) -> None:
         step = self.setup.step
-        for body, time in zip(arrivals.bodies, arrivals.arrived.tolist(), strict=True):
-            if body["source"] >= 0:
-                sensor = self.setup.sensors[body["source"]]
-                value = body["values"][: sensor.trigger.payload_values(sensor)].copy()
-                received = Received(sensor, int(body["tick"]) * step / SECOND, value)
-                self._received.setdefault(-(-time // step), []).append(received)
+        for source, _, tick, values, time, _ in zip(*arrivals, strict=True):
+            if source >= 0:
+                sensor = self.setup.sensors[source]
+                value = values[: sensor.trigger.payload_values(sensor)].copy()
+                received = Received(sensor, int(tick) * step / SECOND, value)
+                self._received.setdefault(-(-int(time) // step), []).append(received)
 
 
 class Estimator(Kind):

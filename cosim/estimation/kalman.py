@@ -144,20 +144,23 @@ class KalmanFilter(Filter):
     def _log(self, arrivals: Arrivals) -> tuple[int, int]:
         """Write arrivals into the history, and return where."""
         if self.setup.traffic and not self.reads_stamps:
-            arrivals = Arrivals(*(each[arrivals.bodies["source"] >= 0] for each in arrivals))
-        bodies, arrived, handed = arrivals
-        ticks, known, sensors = bodies["tick"], -(-arrived // self.setup.step), np.maximum(bodies["source"], NONE)
+            arrivals = arrivals.where(arrivals.source >= 0)
+        ticks, known, sensors = (
+            arrivals.tick,
+            -(-arrivals.arrived // self.setup.step),
+            np.maximum(arrivals.source, NONE),
+        )
         if self._late == "as_fresh":
             ticks = known
         elif self._late == "discard" and len(ticks):
             newest = np.maximum.accumulate(np.maximum(ticks, self._newest))
             sensors[ticks < newest], self._newest = NONE, int(newest[-1])
 
-        where = self._keeper.reserve(len(bodies), self._pointers)
+        where = self._keeper.reserve(len(ticks), self._pointers)
         rows = self._keeper.history.packets[where]
         rows["sensor"], rows["tick"], rows["known"] = sensors, ticks, known
         if self._listening is not None:
-            rows["source"], rows["sequence"] = bodies["source"], bodies["sequence"]
-            rows["handed"], rows["arrived"] = handed, arrived
-        self._keeper.history.values[where] = bodies["values"]
+            rows["source"], rows["sequence"] = arrivals.source, arrivals.sequence
+            rows["handed"], rows["arrived"] = arrivals.handed, arrivals.arrived
+        self._keeper.history.values[where] = arrivals.values
         return where.start, where.stop

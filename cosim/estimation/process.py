@@ -16,12 +16,14 @@ from cosim.numerics.arrays import Floats, Ints
 class EstimatorProcess:
     """Logs what arrives, and has its filter catch up when a block ends or a channel asks for advice."""
 
-    def __init__(self, layout: Layout, clock: Clock) -> None:
+    def __init__(self, layout: Layout, clock: Clock, *, stamps: bool = False) -> None:
+        """With `stamps`, arrivals say when they were handed over, whether or not the filter wants to know."""
         self.setup = setup = layout.setup
         self.clock = clock
         self.filter = setup.estimator.start(layout)
         self.inbox: list[Packet] = []
-        self.receive = self.inbox.append
+        self._taken: list[Arrivals] = []
+        self._stamps = stamps or self.filter.reads_stamps
         self._reach = setup.estimator.reach(setup.step)
         self._newest = np.full(len(setup.sensors), -1)
         self._noted = 0  # how much of the inbox `_newest` covers
@@ -42,6 +44,14 @@ class EstimatorProcess:
         self.filter.load(estimates, drive, min(oldest, min(arrived, default=oldest)))
         self._stop = estimates.start + len(drive)
         self._sleeper.wake_at_once()
+
+    def hand_in(self, *, final: bool) -> Arrivals:
+        """The sensors' packets that it has read since it was last asked, and at the end those too that it has not."""
+        if final or not self._taken:
+            self._take(len(self.inbox) if final else 0)
+        parts, self._taken = self._taken, []
+        arrivals = parts[0] if len(parts) == 1 else Arrivals(*map(np.concatenate, zip(*parts, strict=True)))
+        return arrivals.where(arrivals.source >= 0)
 
     def newest_ticks(self) -> Ints:
         for packet in self.inbox[self._noted :]:
@@ -73,13 +83,13 @@ class EstimatorProcess:
     def _take(self, count: int) -> Arrivals:
         """Remove the first packets from the inbox, and return those within the horizon."""
         packets, self.inbox[:count] = self.inbox[:count], []
-        bodies, arrived = self._codec.unpack_all(packets), column([packet.ended for packet in packets])
-        arrivals = Arrivals(
-            bodies, arrived, column([packet.handed for packet in packets]) if self.filter.reads_stamps else arrived
-        )
-        sampled = bodies["source"] >= 0
+        arrived = column([packet.ended for packet in packets])
+        handed = column([packet.handed for packet in packets]) if self._stamps else arrived
+        arrivals = Arrivals(*self._codec.unpack_all(packets), arrived, handed)
+        if count or not self._taken:
+            self._taken.append(arrivals)
+        sampled = arrivals.source >= 0
         if self._noted < count:
-            np.maximum.at(self._newest, bodies["source"][sampled], bodies["tick"][sampled])
+            np.maximum.at(self._newest, arrivals.source[sampled], arrivals.tick[sampled])
         self._noted = max(self._noted - count, 0)
-        kept = ~sampled | (arrived - bodies["tick"] * self.setup.step <= self._reach)
-        return arrivals if kept.all() else Arrivals(*(each[kept] for each in arrivals))
+        return arrivals.where(~sampled | (arrived - arrivals.tick * self.setup.step <= self._reach))

@@ -1,7 +1,7 @@
 """What every kind of channel provides: its settings, and the medium that runs them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from cosim.network.clock import CHOOSES, ENDS, Alarm, Process, Sleeper
 from cosim.network.laws import DelayLaw, NoWaiting, OneServer
@@ -13,6 +13,7 @@ from cosim.scenario.tables import Delay, Loss
 if TYPE_CHECKING:
     from cosim.network.layout import Layout, Link
     from cosim.network.network import Network
+    from cosim.network.port import Port
 
 
 class Channel(Kind):
@@ -83,6 +84,8 @@ class Source(Protocol):
 class Medium:
     """One running copy of a channel. A kind gives it `offer`, `queue_length` and the SimPy process `run`."""
 
+    fetches = False  # whether sensors keep their samples until it asks
+
     def __init__(self, network: "Network", name: str) -> None:
         self.network = network
         self.clock = network.clock
@@ -96,6 +99,7 @@ class Medium:
         self.control_bits = 0  # polls and link acknowledgements that serve sensors
         self.collisions = 0
         self.meter = network.meter
+        self.ports: list[Port] = []
 
     def offer(self, packet: Packet) -> None:
         """Take a packet that wants to cross `packet.port`, or drop it with `network.drop`."""
@@ -116,32 +120,18 @@ class Medium:
     def routes_changed(self) -> None:
         """An outage has started or ended."""
 
-    def adopt(self, source: Source, port: Any) -> bool:
-        """Whether the medium will fetch this sensor's packets itself, and set their `port`."""
-        return False
+    def adopt(self, source: Source, port: "Port") -> None:
+        """If it `fetches`: ask this sensor for its packets from now on, and set their `port`."""
+        raise NotImplementedError
 
     def transmit(self, packet: Packet, airtime: int, continued: bool = False) -> Alarm:
         """Put one attempt on the air, or a `continued` part of one, and return the event of its end."""
-        self.occupy(packet, self.clock.now, airtime, continued)
-        return Alarm(self.clock, airtime, self.ends)
-
-    def occupy(self, packet: Packet, now: int, airtime: int, continued: bool = False) -> int:
-        """The bookkeeping of `transmit`. Returns the time at which the attempt ends."""
-        port = packet.port
-        if packet.started < 0:
-            packet.started = now
-        if not continued:
-            port.attempts += 1
-            if packet.source >= 0:
-                port.sensor_attempts[packet.bits] += 1
-        port.busy += airtime
-        port.busy_until = end = now + airtime
+        now = self.clock.now
+        end = packet.port.occupy(packet, now, airtime, continued)
         if end > self.busy_until:
             self.busy += airtime if now >= self.busy_until else end - self.busy_until
             self.busy_until = end
-        if self.meter is not None:
-            self.meter.charge(port.link.source, port.link.target, airtime)
-        return end
+        return Alarm(self.clock, airtime, self.ends)
 
     def signal(self, sender: str, receiver: str, airtime: int, bits: int) -> None:
         """Put a frame of the protocol's own on the air. `bits` is what it adds to the sensors' bit rate."""
@@ -151,6 +141,10 @@ class Medium:
         self.control_bits += bits
         if self.meter is not None:
             self.meter.charge(sender, receiver, airtime)
+
+    def time_on_air(self, end: int) -> int:
+        """From the opening of the figures' window to `end`, which is now."""
+        return self.busy - max(0, self.busy_until - end)
 
     def let_others_act(self) -> Process:
         """Before a choice, wait for whatever else happens at this instant. If nothing does, that costs no event."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator
 from heapq import heappush
-from operator import attrgetter
 from typing import Any, Self
 
 import simpy
@@ -20,37 +19,66 @@ EXPIRES = 350_000_000
 READS = 400_000_000
 
 
+class Clock(simpy.Environment):
+    __slots__ = ("_now",)
+    now: int
+
+    def call(self, delay: int, rank: int, function: Callable[[Any], None], argument: Any) -> None:
+        """Call `function(argument)` later, for one event and no process."""
+        Alarm(self, delay, rank).callbacks.append(lambda _: function(argument))
+
+
+Clock.now = vars(Clock)["_now"]  # The same slot by a second name, which is read faster than SimPy's property.
+
+
 class Alarm(simpy.Event):
     """A timeout with a rank. It does the one line of `Environment.schedule` itself, since nothing runs more often."""
 
     _ok = True
     _value = None
 
-    def __init__(self, clock: simpy.Environment, delay: int, rank: int) -> None:
+    def __init__(self, clock: Clock, delay: int, rank: int) -> None:
         self.env = clock
         self.callbacks = []
-        heappush(clock._queue, (clock._now + delay, rank, next(clock._eid), self))  # type: ignore[misc]
+        heappush(clock._queue, (clock.now + delay, rank, next(clock._eid), self))  # type: ignore[misc]
 
 
-class Timer(Alarm):
-    """An alarm that one process sets again and again, which saves making an event for every packet."""
+class Timer(simpy.Event):
+    """The one event that a busy process waits for, again and again, which saves making one for every packet.
 
-    def __init__(self, clock: simpy.Environment, rank: int) -> None:
-        self.env = clock
+    Such a process waits with ``if timer.set(time): yield timer``, and sleeps with ``yield timer.sleep()``.
+    """
+
+    env: Clock
+
+    def __init__(self, clock: Clock, rank: int) -> None:
+        super().__init__(clock)
+        self._ok, self._value = True, None
         self._queue, self._rank, self._order = clock._queue, rank, clock._eid
+        self._asleep = False
 
-    def at(self, time: int) -> Self:
+    def set(self, time: int) -> bool:
+        """Whether the process must yield. If nothing else happens until `time`, the clock just moves there.
+
+        That is safe only if SimPy itself resumed the process, which leaves `callbacks` None. After a `wake`, the
+        process that woke it has yet to say when it acts next.
+        """
+        if self.callbacks is None and time < self._queue[0][0]:
+            self.env.now = time
+            return False
         self.callbacks = []
         heappush(self._queue, (time, self._rank, next(self._order), self))  # type: ignore[misc]
+        return True
+
+    def sleep(self) -> Self:
+        self.callbacks, self._asleep = [], True
         return self
 
-
-class Clock(simpy.Environment):
-    now: int = property(attrgetter("_now"))  # type: ignore[assignment]
-
-    def call(self, delay: int, rank: int, function: Callable[[Any], None], argument: Any) -> None:
-        """Call `function(argument)` later, for one event and no process."""
-        Alarm(self, delay, rank).callbacks.append(lambda _: function(argument))
+    def wake(self) -> None:
+        """End the sleep, if the process is asleep, before returning and for no event."""
+        if self._asleep:
+            self._asleep = False
+            self.callbacks.pop()(self)
 
 
 class Sleeper:

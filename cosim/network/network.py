@@ -17,7 +17,7 @@ from cosim.numerics.streams import Streams
 class Sink(Protocol):
     """What the network sees of the estimator."""
 
-    receive: Callable[[Packet], None]
+    inbox: list[Packet]
 
     def newest_ticks(self) -> Ints:
         """For each sensor, the tick of its newest sample received so far, or -1."""
@@ -54,6 +54,7 @@ class Network:
             self.clock.process(medium.run())
         if link not in self.ports:
             self.ports[link] = Port(link, self.media[link.medium], self.streams, can_fail=self.layout.can_fail)
+            self.media[link.medium].ports.append(self.ports[link])
         return self.ports[link]
 
     def path(self, node: str) -> Iterator[Port]:
@@ -77,28 +78,27 @@ class Network:
     def send(self, node: str, packet: Packet) -> None:
         packet.port = port = self.exits.get(node)
         if port is None:
-            self._deliver(packet)
+            self.arrive(packet)
         else:
             port.medium.offer(packet)
 
     def forward(self, packet: Packet) -> None:
         """A packet has left the air unharmed, and propagates to the link's far end."""
-        port = packet.port
-        if port.delays is not None:
-            self.clock.call(next(port.delays), ARRIVES, self.arrive, packet)
-        elif port.onward is None:
-            self._deliver(packet)
+        if packet.port.delays is None:
+            self.arrive(packet)
         else:
-            packet.port = port.onward
-            port.onward.medium.offer(packet)
+            self.clock.call(next(packet.port.delays), ARRIVES, self.arrive, packet)
 
     def arrive(self, packet: Packet) -> None:
-        port = packet.port.onward
-        if port is None:
-            self._deliver(packet)
-        else:
-            packet.port = port
-            port.medium.offer(packet)
+        """A packet has reached the far end of its port's link, or has no port because it started at the sink."""
+        if packet.port is not None and (onward := packet.port.onward) is not None:
+            packet.port = onward
+            onward.medium.offer(packet)
+            return
+        packet.fate, packet.ended = DELIVERED, self.clock.now
+        self.sink.inbox.append(packet)
+        if self.listeners and packet.source in self.listeners:
+            self.listeners[packet.source](packet)
 
     def lose(self, packet: Packet) -> None:
         """A packet's last attempt failed on the air."""
@@ -109,9 +109,3 @@ class Network:
         """A packet was refused by a buffer, replaced in it, too old, or at a node that is down."""
         packet.fate, packet.ended = DROPPED, self.clock.now
         packet.port.dropped += 1
-
-    def _deliver(self, packet: Packet) -> None:
-        packet.fate, packet.ended = DELIVERED, self.clock.now
-        self.sink.receive(packet)
-        if self.listeners and packet.source in self.listeners:
-            self.listeners[packet.source](packet)

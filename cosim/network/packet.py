@@ -1,12 +1,11 @@
 """A packet, its body and its fate."""
 
 import struct
-from array import array
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.setup import Setup
@@ -15,38 +14,39 @@ IN_FLIGHT, DELIVERED, LOST, DROPPED = range(4)
 FATES = ("in_flight", "delivered", "lost", "dropped")
 
 
+@dataclass(slots=True, init=False, eq=False, repr=False)
 class Packet:
-    """Times are nanoseconds."""
+    """Made by `new_packet`. Times are nanoseconds."""
 
-    __slots__ = (
-        "bits",
-        "body",
-        "ended",
-        "fate",
-        "handed",
-        "port",
-        "priority",
-        "queued",
-        "source",
-        "started",
-        "tick",
-        "tries",
-    )
-
+    source: int  # a sensor's index, or -1, -2 and so on for the sources of competing traffic
+    tick: int  # when it was sampled
+    body: bytes  # what its receiver reads; see `Codec`
+    bits: int  # of the payload, on the air
+    priority: int
+    handed: int  # when it is handed to the network
+    started: int  # when it first went on the air, or -1
+    fate: int
+    ended: int  # when it met its fate, or -1
     port: Any  # the `Port` that it is waiting for, or crossing
     queued: int  # when it joined its present `Buffer`
     tries: int  # its failed attempts since then
 
-    def __init__(self, source: int, tick: int, body: bytes, bits: int, priority: int, handed: int) -> None:
-        self.source = source  # a sensor's index, or -1, -2 and so on for the sources of competing traffic
-        self.tick = tick  # when it was sampled
-        self.body = body  # what its receiver reads; see `Codec`
-        self.bits = bits  # of the payload, on the air
-        self.priority = priority
-        self.handed = handed  # when it was handed to the network
-        self.started = -1  # when it first went on the air
-        self.fate = IN_FLIGHT
-        self.ended = -1  # when it met its fate
+
+def new_packet(source: int, tick: int, body: bytes, bits: int, priority: int, handed: int) -> Packet:
+    packet = Packet()  # Python calls a function faster than an `__init__`.
+    packet.source, packet.tick, packet.body = source, tick, body
+    packet.bits, packet.priority, packet.handed = bits, priority, handed
+    packet.started, packet.fate, packet.ended = -1, IN_FLIGHT, -1
+    return packet
+
+
+class Contents(NamedTuple):
+    """What many packets' bodies hold, as arrays."""
+
+    source: Ints
+    sequence: Ints
+    tick: Ints
+    values: Floats
 
 
 class Codec:
@@ -70,13 +70,14 @@ class Codec:
         bodies["values"][:, : values.shape[1]] = values
         return bodies.view(f"V{self._type.itemsize}").tolist()
 
-    def unpack_all(self, packets: Sequence[Packet]) -> NDArray[Any]:
-        return np.frombuffer(b"".join([packet.body for packet in packets]), self._type)
+    def unpack_all(self, packets: Sequence[Packet]) -> Contents:
+        bodies = np.frombuffer(b"".join([packet.body for packet in packets]), self._type)
+        return Contents(*(bodies[name].copy() for name in Contents._fields))
 
 
 def column(values: list[int]) -> Ints:
     """An attribute of many packets as an array, by the quickest way there."""
-    return np.frombuffer(array("q", values), np.int64)
+    return np.fromiter(values, np.int64, len(values))
 
 
 def encode(source: int, sequence: int, tick: int, values: Sequence[float]) -> bytes:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from cosim.network.impairments import DelayDistribution, LossModel
 from cosim.network.layout import Link
+from cosim.network.packet import Packet
 from cosim.numerics.streams import Streams
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ class Port:
     def __init__(self, link: Link, medium: "Medium", streams: Streams, *, can_fail: bool = False) -> None:
         self.link = link
         self.medium = medium
+        self.meter = medium.meter
         self.onward: Port | None = None  # the next port on the way to the sink
         self.airtime: Callable[[int], int] = cache(link.airtime)
         self.loses = losses(link, streams, "loss")  # None on a link that loses nothing
@@ -32,6 +34,19 @@ class Port:
             self.loses = lambda now: draw(now) or self.is_cut(now)
         self.reset_counts(0)
 
+    def occupy(self, packet: Packet, now: int, airtime: int, continued: bool = False) -> int:
+        """Count one attempt, or a `continued` part of one, and return the time at which it ends."""
+        if packet.started < 0:
+            packet.started = now
+        if not continued:
+            attempts = self.sensor_attempts if packet.source >= 0 else self.other_attempts
+            attempts[packet.bits] += 1
+        if self.meter is not None:
+            self.meter.charge(self.link.source, self.link.target, airtime)
+        self.busy += airtime
+        self.busy_until = end = now + airtime
+        return end
+
     def set_down(self, down: bool, now: int) -> None:
         if down != self.down and self.busy_until >= now:
             self._spoilt = self.busy_until
@@ -42,12 +57,22 @@ class Port:
         return self.down or now == self._spoilt
 
     def reset_counts(self, now: int) -> None:
-        self.attempts = self.lost = self.dropped = 0
-        self.sensor_attempts: dict[int, float] = defaultdict(int)  # by the payload's size
+        self.lost = self.dropped = 0
+        self.sensor_attempts: dict[int, int] = defaultdict(int)  # by the payload's size
+        self.other_attempts: dict[int, int] = defaultdict(int)
+        self.unsent_bits = 0.0  # of the sensors' attempts that were cut short
         self.busy = max(0, self.busy_until - now)
 
+    def attempts(self) -> int:
+        return sum(self.sensor_attempts.values()) + sum(self.other_attempts.values())
+
     def sensor_bits(self) -> float:
-        return sum(self.link.settings.frame_bits(bits) * times for bits, times in self.sensor_attempts.items())
+        whole = sum(self.link.settings.frame_bits(bits) * times for bits, times in self.sensor_attempts.items())
+        return whole - self.unsent_bits
+
+    def time_on_air(self, end: int) -> int:
+        """From the opening of the figures' window to `end`, which is now."""
+        return self.busy - max(0, self.busy_until - end)
 
 
 def delays(delay: int | DelayDistribution, streams: Streams, *name: str) -> Iterator[int] | None:

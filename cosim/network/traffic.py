@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from cosim.network.clock import HANDS_OVER, Process, Timer
 from cosim.network.layout import Flow
 from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.network.packet import new_packet
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
 
@@ -21,8 +21,9 @@ def start_traffic(network: Network) -> None:
 def _source(network: Network, flow: Flow, source: int, rank: int) -> Process:
     timer, body = Timer(network.clock, rank), network.codec.pack(source, 0, 0, ())
     for time in itertools.accumulate(_gaps(network, flow)):
-        yield timer.at(time)
-        network.send(flow.node, Packet(source, 0, body, flow.bits, flow.priority, time))
+        if timer.set(time):
+            yield timer
+        network.send(flow.node, new_packet(source, 0, body, flow.bits, flow.priority, time))
 
 
 def _gaps(network: Network, flow: Flow) -> Iterator[int]:

@@ -35,18 +35,14 @@ def measure(network: Network) -> tuple[dict[str, float], dict[str, Columns], dic
     """At the end of a run: the network's columns of the summary, its tables, and its warnings by a short code."""
     setup = network.layout.setup
     window = setup.duration - setup.warmup
-
-    def share(meter: Any) -> float:
-        return (meter.busy - max(0, meter.busy_until - setup.duration)) / window
-
     links: list[Columns] = [
         {
             "source": link.source,
             "target": link.target,
             "channel": link.channel,
-            "utilization": share(port),
+            "utilization": port.time_on_air(setup.duration) / window,
             "channel_bitrate": port.sensor_bits() * SECOND / window,
-            "attempts": port.attempts,
+            "attempts": port.attempts(),
             "packets_lost": port.lost,
             "packets_dropped": port.dropped,
         }
@@ -62,7 +58,7 @@ def measure(network: Network) -> tuple[dict[str, float], dict[str, Columns], dic
             channels[str(row["channel"])][column] += row[column]
     for name, medium in network.media.items():
         row = channels[network.layout.media[name][0].channel]
-        row["utilization"] = max(row["utilization"], share(medium))
+        row["utilization"] = max(row["utilization"], medium.time_on_air(setup.duration) / window)
         row["channel_bitrate"] += medium.control_bits * SECOND / window
         row["collisions"] += medium.collisions
 

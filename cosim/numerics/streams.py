@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 import numpy as np
 from scipy.special import ndtri
@@ -28,8 +29,7 @@ class Streams:
     def draws(self, draw: Callable[[np.random.Generator, int], Floats], *name: str) -> Iterator[float]:
         """The same one number at a time, for a SimPy process. `draw(generator, count)` makes a batch."""
         generator = self.generator(*name)
-        while True:
-            yield from draw(generator, 128).tolist()
+        return chain.from_iterable(draw(generator, 128).tolist() for _ in repeat(None))
 
     def uniforms(self, *name: str) -> Iterator[float]:
         return self.draws(lambda generator, count: generator.random(count), *name)

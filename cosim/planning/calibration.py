@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.errors import SimulationError
 from cosim.network.layout import Layout
-from cosim.network.packet import DELIVERED, Packet, encode
+from cosim.network.packet import DELIVERED, encode, new_packet
 from cosim.numerics.arrays import Ints
 from cosim.numerics.streams import Streams
 from cosim.planning.base import Infeasible
@@ -146,7 +146,7 @@ def _undisturbed(rule: FeedbackRule, samples: Samples, sensor: Sensor) -> Ints:
     while row < len(samples.ticks):
         tick = int(samples.ticks[row])
         now = tick * samples.step
-        packet = Packet(
+        packet = new_packet(
             0, tick, encode(0, len(chosen), tick, rule.send(tick, samples.values[row])), sensor.payload_bits, 0, now
         )
         packet.started, packet.fate, packet.ended = now, DELIVERED, now

@@ -1,86 +1,118 @@
 """The sensor, as a SimPy process."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from cosim.network.acknowledgements import acknowledge
 from cosim.network.clock import HANDS_OVER, Process, Sleeper, Timer
 from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.network.packet import Packet, new_packet
 from cosim.numerics.arrays import Ints
 from cosim.plant.base import Block
-from cosim.scenario.setup import Sensor
 from cosim.sensors.samples import Samples
 from cosim.sensors.trigger import FeedbackRule, Post, Rule
 
+Log = Callable[[Iterable[Packet]], None]
 
-def start_sensor(index: int, network: Network, log: Callable[[Packet], None]) -> "SensorProcess":
-    """Start the process that suits a sensor's trigger and channel. It calls `log` with each packet it hands over."""
+
+def start_sensor(index: int, network: Network, log: Log) -> "SensorProcess":
+    """Start the process that suits a sensor's trigger and channel. It calls `log` with the packets it will send."""
     sensor = network.layout.setup.sensors[index]
     rule = sensor.trigger.start(Post(sensor, network.layout, network.streams))
-    process = (ListeningSensor if isinstance(rule, FeedbackRule) else SensorProcess)(index, sensor, rule, network, log)
+    port = network.exits.get(sensor.node)
+    if isinstance(rule, FeedbackRule):
+        kind: type[SensorProcess] = ListeningSensor
+    else:
+        kind = PolledSensor if port is not None and port.medium.fetches else ScanningSensor
+    process = kind(index, rule, network, log)
     process.start()
     return process
 
 
 class SensorProcess:
-    """Scans each block as it is drawn, and sleeps from one packet to the next."""
+    """What every sensor has. `load` gives it each block as it is drawn."""
 
-    def __init__(self, index: int, sensor: Sensor, rule: Rule, network: Network, log: Callable[[Packet], None]) -> None:
+    def __init__(self, index: int, rule: Rule, network: Network, log: Log) -> None:
         self.index = index
-        self.sensor = sensor
+        self.sensor = network.layout.setup.sensors[index]
         self.rule = rule
         self.network = network
         self.log = log
         self.clock = network.clock
         self.step = network.layout.setup.step
         self.rank = HANDS_OVER + index
-        self.sleeper = Sleeper(self.clock, self.rank)
-        self.outbox: deque[Packet] = deque()  # chosen, and not yet handed over
+        self.outbox: deque[Packet] = deque()  # chosen, and not yet due
         self.chosen = self.clipped = 0
-        self.bits = sensor.payload_bits
-        self.poller: Sleeper | None = None
+        self.bits = self.sensor.payload_bits
 
     def start(self) -> None:
-        port = self.network.exits.get(self.sensor.node)
-        if port is not None and port.medium.adopt(self, port):
-            self.poller = port.medium.sleeper
-        else:
-            self.clock.process(self.run())
-
-    def run(self) -> Process:
-        timer, outbox, log = Timer(self.clock, self.rank), self.outbox, self.log
-        node, send = self.sensor.node, self.network.send
-        while True:
-            if not outbox:
-                yield self.sleeper.sleep()
-            yield timer.at(outbox[0].handed)
-            packet = outbox.popleft()
-            log(packet)
-            send(node, packet)
+        raise NotImplementedError
 
     def load(self, block: Block) -> None:
-        """Choose this block's packets."""
-        sensor, index, step = self.sensor, self.index, self.step
-        samples = Samples(block, index, sensor, step)
+        raise NotImplementedError
+
+    def _choose(self, block: Block) -> list[Packet]:
+        """All of a block's packets, by a rule that hears nothing from the network."""
+        sensor, index = self.sensor, self.index
+        samples = Samples(block, index, sensor, self.step)
         chosen = self.rule.select(samples)
-        if self.poller is not None:
-            self._skip_to_newest()
         if not len(chosen):
-            return
+            return []
         self._count_clipped(samples, chosen)
-        ticks, bits, priority, delay = samples.ticks[chosen], self.bits, sensor.priority, sensor.processing_delay
+        ticks, bits, priority = samples.ticks[chosen], self.bits, sensor.priority
         bodies = self.network.codec.pack_all(index, self.chosen, ticks, self.rule.payloads(samples, chosen, sensor))
-        self.outbox += [
-            Packet(index, tick, body, bits, priority, tick * step + delay)
-            for tick, body in zip(ticks.tolist(), bodies, strict=True)
-        ]
         self.chosen += len(chosen)
-        if self.poller is None:
-            self.sleeper.wake_at_once()
-        else:
+        times = ticks * self.step + sensor.processing_delay
+        return [
+            new_packet(index, tick, body, bits, priority, time)
+            for tick, body, time in zip(ticks.tolist(), bodies, times.tolist(), strict=True)
+        ]
+
+    def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
+        sensor = self.sensor
+        if sensor.range is not None and sensor.clips:
+            counted = chosen[samples.ticks[chosen] >= self.network.layout.setup.first_tick]
+            self.clipped += int((np.abs(samples.raw_at(counted)) > sensor.range + sensor.level / 2).any(axis=1).sum())
+
+
+class ScanningSensor(SensorProcess):
+    """Scans each block as it is drawn, and sleeps from one packet to the next."""
+
+    def start(self) -> None:
+        self.timer = Timer(self.clock, self.rank)
+        self.clock.process(self.run())
+
+    def load(self, block: Block) -> None:
+        packets = self._choose(block)
+        self.log(packets)
+        self.outbox += packets
+        self.timer.wake()
+
+    def run(self) -> Process:
+        network, node, timer, outbox = self.network, self.sensor.node, self.timer, self.outbox
+        while True:
+            while not outbox:
+                yield timer.sleep()
+            packet = outbox.popleft()
+            if timer.set(packet.handed):
+                yield timer
+            network.send(node, packet)
+
+
+class PolledSensor(SensorProcess):
+    """Scans each block as it is drawn, and leaves the waiting to the channel that polls it."""
+
+    def start(self) -> None:
+        port = self.network.exits[self.sensor.node]
+        port.medium.adopt(self, port)
+        self.poller = port.medium.sleeper
+
+    def load(self, block: Block) -> None:
+        self._skip_to_newest()
+        if packets := self._choose(block):
+            self.outbox += packets
             self.poller.wake()
 
     def take(self) -> Packet | None:
@@ -90,17 +122,11 @@ class SensorProcess:
             return None
         packet = self.outbox.popleft()
         packet.handed = self.clock.now
-        self.log(packet)
+        self.log([packet])
         return packet
 
     def ready_at(self) -> int | None:
         return self.outbox[0].handed if self.outbox else None
-
-    def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
-        sensor = self.sensor
-        if sensor.range is not None and sensor.clips:
-            counted = chosen[samples.ticks[chosen] >= self.network.layout.setup.first_tick]
-            self.clipped += int((np.abs(samples.raw_at(counted)) > sensor.range + sensor.level / 2).any(axis=1).sum())
 
     def _skip_to_newest(self) -> None:
         outbox, now = self.outbox, self.clock.now
@@ -115,6 +141,7 @@ class ListeningSensor(SensorProcess):
     samples: Samples
 
     def start(self) -> None:
+        self.sleeper = Sleeper(self.clock, self.rank)
         if self.rule.wants_acknowledgements:
             acknowledge(self.network, self.index, self.sensor, self._hear)
         self.clock.process(self.run())
@@ -143,17 +170,15 @@ class ListeningSensor(SensorProcess):
 
     def _send(self, tick: int, payload: list[float]) -> None:
         delay, body = self.sensor.processing_delay, self.network.codec.pack(self.index, self.chosen, tick, payload)
-        packet = Packet(self.index, tick, body, self.bits, self.sensor.priority, self.clock.now + delay)
+        packet = new_packet(self.index, tick, body, self.bits, self.sensor.priority, self.clock.now + delay)
         self.chosen += 1
-        self.outbox.append(packet)
+        self.log([packet])
         if delay:
             self.clock.call(delay, self.rank, self._hand_over, packet)
         else:
             self._hand_over(packet)
 
     def _hand_over(self, packet: Packet) -> None:
-        self.outbox.popleft()
-        self.log(packet)
         self.rule.handed_over(packet)
         self.network.send(self.sensor.node, packet)
 

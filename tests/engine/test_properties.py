@@ -40,11 +40,13 @@ def test_every_packet_that_has_no_fate_is_still_in_the_network(document):
     document |= {"warmup": 0, "traffic": {}}
     document["channels"]["link"].pop("delay", None)
     replication = Replication(setup_of(document), 0, None)
-    summary, network = replication.run().summary, replication.network
+    network, handed, send = replication.network, [], replication.network.send
+    network.send = lambda node, packet: (handed.append(packet), send(node, packet))
+    summary = replication.run().summary
     on_air = sum(port.busy_until >= network.clock.now for port in network.ports.values())
     assert summary["packets_in_flight"] == on_air + sum(medium.queue_length() for medium in network.media.values())
     fates = sum(summary[f"packets_{fate}"] for fate in ("delivered", "lost", "dropped", "in_flight"))
-    assert fates == summary["packets_sent"] == sum(sensor.chosen - len(sensor.outbox) for sensor in replication.sensors)
+    assert fates == summary["packets_sent"] == len(set(handed))
 
 
 @settings(max_examples=30)

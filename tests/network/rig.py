@@ -9,7 +9,7 @@ from cosim.network import usage
 from cosim.network.clock import BLOCK, HANDS_OVER, Alarm, Clock
 from cosim.network.layout import Layout
 from cosim.network.network import Network
-from cosim.network.packet import DELIVERED, FATES, Packet
+from cosim.network.packet import DELIVERED, FATES, new_packet
 from cosim.network.traffic import start_traffic
 from cosim.numerics.streams import Streams
 from cosim.scenario.scenario import variants
@@ -62,7 +62,7 @@ class Rig:
         self.names = [sensor.name for sensor in self.setup.sensors]
         self.clock = CountingClock()
         self.packets, self.received = [], []
-        self.receive = self.received.append
+        self.inbox = self.received
         self.network = Network(self.layout, self.clock, Streams(self.setup.seed, 0), self)
         self.clock.call(self.setup.warmup, BLOCK, usage.open_window, self.network)
         start_traffic(self.network)
@@ -83,7 +83,7 @@ class Rig:
         for sequence, time in enumerate(times):
             time = round(time * MS)
             yield Alarm(self.clock, time - self.clock.now, HANDS_OVER + index)
-            packet = Packet(index, sequence, b"", sensor.payload_bits, sensor.priority, time)
+            packet = new_packet(index, sequence, b"", sensor.payload_bits, sensor.priority, time)
             self.packets.append(packet)
             self.network.send(sensor.node, packet)
 

@@ -23,7 +23,7 @@ class Ideal(Channel):
     """Further attempts after a loss."""
 
     def open(self, network: Network, name: str) -> Medium:
-        return IdealMedium(network, name)
+        return IdealMedium(network, name, self.retries)
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
         return NoWaiting()
@@ -48,14 +48,16 @@ def _is_written(link: Link, setup: Setup) -> bool:
 class IdealMedium(Medium):
     """It holds no packet, so there is nothing for a process to wait for."""
 
+    def __init__(self, network: Network, name: str, retries: int) -> None:
+        super().__init__(network, name)
+        self.tries = range(retries + 1)
+
     def offer(self, packet: Packet) -> None:
         port, now = packet.port, self.clock.now
-        if packet.started < 0:
-            packet.started = now
-        for _ in range(port.link.settings.retries + 1):
-            port.attempts += 1
-            if packet.source >= 0:
-                port.sensor_attempts[packet.bits] += 1
+        attempts = port.sensor_attempts if packet.source >= 0 else port.other_attempts
+        packet.started = now if packet.started < 0 else packet.started
+        for _ in self.tries:
+            attempts[packet.bits] += 1
             if port.loses is None or not port.loses(now):
                 break
         else:

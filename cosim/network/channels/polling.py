@@ -69,6 +69,8 @@ class Polling(AccessChannel):
 class PollingMedium(StationMedium):
     settings: Polling
 
+    fetches = True
+
     def __init__(self, network: Network, name: str, settings: Polling) -> None:
         super().__init__(network, name, settings)
         self.chooser = Chooser(network.sink, settings.order) if settings.order in URGENCIES else None
@@ -77,9 +79,8 @@ class PollingMedium(StationMedium):
         self.ready: tuple[tuple[Source, str], ...] = ()  # the sensor last seen to have a sample: looked at first
         self.in_vain = 0  # turns since a packet last came, or anything changed
 
-    def adopt(self, source: Source, port: Port) -> bool:
+    def adopt(self, source: Source, port: Port) -> None:
         self.sources[source.index] = source, port.link.source
-        return True
 
     def offer(self, packet: Packet) -> None:
         self.station(packet.port.link.source).buffer.add(packet)

@@ -2,6 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
+from math import floor
 from typing import Annotated, Literal
 
 from cosim.network.buffers import BufferedChannel
@@ -47,56 +49,53 @@ class QueueMedium(Medium):
     def __init__(self, network: Network, name: str, settings: Queue) -> None:
         super().__init__(network, name)
         self.settings = settings
-        self.waiting: deque[Packet] = deque()
-        self.room = settings.buffer + 1  # While idle, there is room for the packet about to be sent.
-        self.idle = False
+        self.line: deque[Packet] = deque()  # The first is on the air.
+        self.room = settings.buffer
+        self.timer = Timer(self.clock, self.ends)
 
     def offer(self, packet: Packet) -> None:
-        if len(self.waiting) >= self.room:
+        ahead = len(self.line)
+        if ahead > self.room:
             self.network.drop(packet)
             return
-        self.waiting.append(packet)
-        if self.idle:
-            self.sleeper.wake_at_once()  # First come, first served: no later packet can change the choice.
+        self.line.append(packet)
+        if not ahead:
+            self.timer.wake()  # First come, first served: no later packet can change the choice.
 
     def run(self) -> Process:
-        network, waiting, retries, timer = (
-            self.network,
-            self.waiting,
-            self.settings.retries,
-            Timer(self.clock, self.ends),
-        )
+        network, line, timer, retries = self.network, self.line, self.timer, self.settings.retries
         stretch = network.streams.exponentials("service", self.name) if self.settings.service == "exponential" else None
-        now = self.clock.now
+        now, failures = self.clock.now, 0
         while True:
-            while not waiting:
-                self.idle = True
-                yield self.sleeper.sleep()
-                self.idle, now = False, self.clock.now
-            packet = waiting.popleft()
-            port, tries = packet.port, 0
-            self.room -= 1
-            while True:
-                airtime = port.airtime(packet.bits)
-                now = self.occupy(packet, now, airtime if stretch is None else int(airtime * next(stretch)) + 1)
-                yield timer.at(now)
-                if port.loses is None or not port.loses(now):
-                    self.room += 1
-                    network.forward(packet)
-                    break
-                if (tries := tries + 1) > retries or not network.is_current(port):
-                    self.room += 1
-                    network.lose(packet)
-                    break
+            while not line:
+                yield timer.sleep()
+                now = self.clock.now
+            packet = line[0]
+            port = packet.port
+            airtime = port.airtime(packet.bits)
+            now = port.occupy(packet, now, airtime if stretch is None else floor(airtime * next(stretch)) + 1)
+            if timer.set(now):
+                yield timer
+            if port.loses is None or not port.loses(now):
+                network.forward(line.popleft())
+            elif failures < retries and network.is_current(port):
+                failures += 1
+                continue
+            else:
+                network.lose(line.popleft())
+            failures = 0
 
     def queue_length(self) -> int:
-        return len(self.waiting)
+        return max(len(self.line) - 1, 0)
 
     def withdraw(self, unwanted: Callable[[Packet], bool]) -> list[Packet]:
-        packets = list(filter(unwanted, self.waiting))
+        packets = list(filter(unwanted, islice(self.line, 1, None)))
         for packet in packets:
-            self.waiting.remove(packet)
+            self.line.remove(packet)
         return packets
+
+    def time_on_air(self, end: int) -> int:
+        return sum(port.time_on_air(end) for port in self.ports)  # They take turns.
 
 
 class DisciplinedMedium(Medium):
@@ -160,7 +159,7 @@ class DisciplinedMedium(Medium):
         (end, start), port, now = self.attempt, old.port, self.clock.now
         unused = self.busy_until - now
         if start >= self.network.layout.setup.warmup:
-            port.sensor_attempts[old.bits] -= unused / (self.busy_until - start)
+            port.unsent_bits += self.settings.frame_bits(old.bits) * unused / (self.busy_until - start)
         port.busy -= unused
         self.busy -= unused
         port.busy_until = self.busy_until = now
