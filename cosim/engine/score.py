@@ -30,15 +30,15 @@ class Score:
     def blank(self, block: Block) -> Estimates:
         """Room for a block's estimates."""
         ticks, count = np.arange(block.start, block.stop), len(self.scored.names)
-        judged = ticks >= self.setup.first_tick
-        if self.thinning > 1:
-            judged &= self._lottery.uniform(ticks) * self.thinning < 1
+        first = max(self.setup.first_tick, block.start)
+        if self.thinning == 1:
+            slots = np.maximum(ticks - first, -1)
+        else:
+            judged = (ticks >= first) & (self._lottery.uniform(ticks) * self.thinning < 1)
+            slots = np.where(judged, np.cumsum(judged) - 1, -1)
         readout = np.zeros((0, count)) if self.scored.rows is None else np.array(self.scored.rows, order="C")
-        shape = len(ticks), count
-        slots = np.where(judged, np.cumsum(judged) - 1, -1)
-        return Estimates(
-            block.start, readout, np.empty(shape), np.empty(shape), slots, np.empty((judged.sum(), count, count))
-        )
+        means, variances = np.empty((2, len(ticks), count))
+        return Estimates(block.start, readout, means, variances, slots, np.empty((slots.max() + 1, count, count)))
 
     def add(self, block: Block, estimates: Estimates, delivered: Arrivals) -> None:
         self._require_finite(estimates)
@@ -51,8 +51,10 @@ class Score:
             variances = noise.variances(variances, seen[counted])
             covariances = noise.covariances(covariances, seen[estimates.slots >= 0])
         each = nees(errors if self.thinning == 1 else errors[estimates.slots[counted] >= 0], covariances)
-        self._nees += np.nansum(each)
-        self._judged += np.count_nonzero(~np.isnan(each))
+        if (undefined := np.isnan(each)).any():
+            each = each[~undefined]
+        self._nees += each.sum()
+        self._judged += len(each)
         if (unknown := np.isnan(errors)).any():
             errors, variances = np.where(unknown, 0, errors), np.where(unknown, 0, variances)
             self._ticks -= unknown.sum(axis=0)

@@ -84,17 +84,21 @@ class Keeper:
     def _compact(self, count: int, pointers: Iterable[Ints]) -> None:
         old = self.history
         packets = old.packets[: self.count]
-        recent = np.append(packets["tick"] >= self.base, True)  # The last entry answers for NONE.
-        later = np.append(packets["later"], NONE)
+        keep = (packets["tick"] >= self.base) & (packets["sensor"] >= 0)
         # A chain keeps two packets from before the base: the value held, and the one that gives it a slope.
-        keep = (recent[:-1] & (packets["sensor"] >= 0)) | ((packets["earlier"] != NONE) & recent[later[later[:-1]]])
+        chained = np.flatnonzero(packets["earlier"] != NONE)
+        following = packets["later"][chained]
+        after_that = np.where(following == NONE, NONE, packets["later"][following])
+        keep[chained] |= (after_that == NONE) | (packets["tick"][after_that] >= self.base)
         keep[: self._sensors] = True
-        moved = np.append(np.where(keep, np.cumsum(keep) - 1, NONE), NONE)
+        staying = np.flatnonzero(keep)
+        moved = np.full(self.count + 1, NONE)  # The last entry answers for NONE.
+        moved[staying] = np.arange(len(staying))
 
-        self.count = int(keep.sum())
+        self.count = len(staying)
         fresh = _blank(2 * self.count + count + count // 4)
         kept = fresh[: self.count]
-        kept[:] = packets[keep]
+        kept[:] = packets[staying]
         cut = np.flatnonzero((kept["earlier"] != NONE) & (moved[kept["earlier"]] == NONE))
         for link in ("beside", "earlier", "later"):
             kept[link] = moved[kept[link]]
@@ -103,8 +107,10 @@ class Keeper:
         for pointer in pointers:
             pointer[:] = np.where(moved[pointer] == NONE, packets["sensor"][pointer], moved[pointer])
         values = np.zeros((len(fresh), old.values.shape[1]))
-        values[: self.count] = old.values[: len(keep)][keep]
-        self.history = old._replace(heads=moved[old.heads], packets=fresh, values=values)
+        values[: self.count] = old.values[staying]
+        filed = np.flatnonzero(old.heads != NONE)
+        old.heads[filed] = moved[old.heads[filed]]
+        self.history = old._replace(packets=fresh, values=values)
 
 
 def _blank(count: int) -> Records:

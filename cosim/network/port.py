@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cache
 from itertools import repeat
 from typing import TYPE_CHECKING
 
@@ -15,6 +14,16 @@ if TYPE_CHECKING:
     from cosim.network.channel import Medium
 
 
+class _Airtimes(dict[int, int]):
+    """By the payload's bits. Looking one up takes half the time that `functools.cache` would."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    def __missing__(self, bits: int) -> int:
+        return self.setdefault(bits, self.link.airtime(bits))
+
+
 class Port:
     """A node's way out over one link: its random streams, where it leads, and what it has carried."""
 
@@ -23,9 +32,10 @@ class Port:
         self.medium = medium
         self.meter = medium.meter
         self.onward: Port | None = None  # the next port on the way to the sink
-        self.airtime: Callable[[int], int] = cache(link.airtime)
+        self.airtime: Callable[[int], int] = _Airtimes(link).__getitem__
         self.loses = losses(link, streams, "loss")  # None on a link that loses nothing
         self.delays = delays(link.delay, streams, "delay", link.source, link.target)  # None if there is no delay
+        self.forward = medium.network.arrive if self.delays is None else medium.network.forward  # the same, but sooner
         self.busy_until = 0
         self.down = False  # whether an outage has taken the link or one of its ends
         self._spoilt = -1  # the end of a transmission that an outage touched

@@ -11,6 +11,9 @@ _SINGULAR = 1e-12  # a state whose variance the others explain to this share add
 
 def nees(errors: Floats, covariances: Floats) -> Floats:
     """``e' P^-1 e`` over the rank of `P`, for each row. NaN errors are left out, and rank 0 gives NaN."""
+    if errors.shape[1] == 1 and covariances.min(initial=1) > 0:
+        with np.errstate(over="ignore"):
+            return errors[:, 0] ** 2 / covariances[:, 0, 0]
     if np.isnan(errors).any():
         known = ~np.isnan(errors)
         errors, covariances = np.where(known, errors, 0), covariances * known[:, :, None] * known[:, None, :]

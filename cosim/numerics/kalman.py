@@ -8,6 +8,7 @@ from cosim.numerics.arrays import Floats
 from cosim.numerics.compiled import compiled, inline, inner
 
 _BLAS_FROM = 9  # states; below this, plain loops beat the cost of the call
+_BLAS_VECTORS_FROM = 16
 
 
 class Gaussian(NamedTuple):
@@ -63,10 +64,13 @@ def multiply(A: Floats, B: Floats, result: Floats) -> None:
 @inline
 def advance(x: Floats, F: Floats, drive: Floats, work: Floats) -> None:
     """``x = F x + drive``."""
+    if len(x) >= _BLAS_VECTORS_FROM:
+        _blas(F, x, work)
+    else:
+        for i in range(len(x)):
+            work[i] = product(x, F[i])
     for i in range(len(x)):
-        work[i] = drive[i] + product(x, F[i])
-    for i in range(len(x)):
-        x[i] = work[i]
+        x[i] = drive[i] + work[i]
 
 
 @inline
@@ -94,17 +98,22 @@ def _predict(belief: Gaussian, F: Floats, drive: Floats, Q: Floats) -> None:
 
 @compiled
 def _finish_by_blas(FP: Floats, F: Floats, Q: Floats, P: Floats) -> None:
-    """``P = FP F' + Q``, in strips of rows that each stop at the diagonal, which saves a third of the work."""
+    """``P = FP F' + Q``, in strips of rows that each stop at the diagonal, which saves a fifth of the time."""
     n = len(F)
-    height = n if n < 64 else -(-n // 5)
+    height = n if n < 64 else -(-n // 4)
     room = np.empty(height * n)
     for top in range(0, n, height):
         bottom = min(top + height, n)
         strip = room[: (bottom - top) * bottom].reshape(bottom - top, bottom)
         np.dot(FP[top:bottom], F[:bottom].T, strip)
-        for j in range(bottom):
-            for i in range(max(top, j), bottom):
-                P[i, j] = P[j, i] = Q[j, i] + strip[i - top, j]
+        for i in range(top, bottom):
+            row, noise, moved = P[i], Q[i], strip[i - top]
+            for j in range(i + 1):
+                row[j] = noise[j] + moved[j]
+    for i in range(n):
+        row, column = P[i, i + 1 :], P[i + 1 :, i]
+        for j in range(len(row)):
+            row[j] = column[j]
 
 
 @inner
@@ -123,6 +132,12 @@ def spread(belief: Gaussian, c: Floats) -> float:
 @inner
 def fuse(belief: Gaussian, c: Floats, value: float, variance: float) -> None:
     """Condition on ``value = c'x + noise``."""
+    if len(belief.x) == 1:
+        mean, P = belief.x[0], belief.P[0, 0]
+        if c[0] * c[0] * P > 0.0:
+            share = P / (c[0] * c[0] * P + variance)
+            belief.x[0], belief.P[0, 0] = mean + share * c[0] * (value - c[0] * mean), share * variance
+        return
     prior = spread(belief, c)
     if prior <= 0.0:
         return

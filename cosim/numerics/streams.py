@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.compiled import inline, kernel
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
@@ -53,19 +53,19 @@ class TickStream:
 
     def uniform(self, ticks: Ints) -> Floats:
         """One draw from (0, 1) at each tick."""
-        return self._uniforms(ticks, 1)[:, 0]
+        return self._uniforms(ticks, 1)[0]
 
     def normal(self, ticks: Ints, count: int) -> Floats:
         """`count` standard normal draws at each tick, as ticks by count."""
-        return ndtri(self._uniforms(ticks, count))
+        return ndtri(self._uniforms(ticks, count)).T
 
     def _uniforms(self, ticks: Ints, count: int) -> Floats:
-        draws = np.empty((len(ticks), count))
+        draws = np.empty((count, len(ticks)))
         _fill(self.key, ticks, draws)
         return draws
 
 
-@inner
+@inline
 def philox(key: np.uint64, low: np.uint64, high: np.uint64) -> tuple[np.uint64, np.uint64]:
     """Philox4x32-10 (Salmon et al., 2011) of a 128-bit counter, with each pair of 32-bit words packed low first."""
     c0, c1, c2, c3 = low & _LOW, low >> _HALF, high & _LOW, high >> _HALF
@@ -79,12 +79,12 @@ def philox(key: np.uint64, low: np.uint64, high: np.uint64) -> tuple[np.uint64, 
 
 @kernel
 def _fill(key: np.uint64, ticks: Ints, draws: Floats) -> None:
-    """The counter is the column and a pair of ticks, which share its 128 bits."""
-    for column in range(draws.shape[1]):
-        pair, even, odd = -1, np.uint64(0), np.uint64(0)
+    """The counter is the row and a pair of ticks, which share its 128 bits.
+
+    Each pair is worked out twice, since a loop without a branch runs on vectors, and is faster all the same.
+    """
+    for row in range(len(draws)):
         for i in range(len(ticks)):
-            if ticks[i] >> 1 != pair:
-                pair = ticks[i] >> 1
-                even, odd = philox(key, np.uint64(pair), np.uint64(column))
+            even, odd = philox(key, np.uint64(ticks[i] >> 1), np.uint64(row))
             bits = (odd if ticks[i] & 1 else even) >> np.uint64(12)
-            draws[i, column] = (float(np.int64(bits)) + 0.5) * 2.0**-52
+            draws[row, i] = (float(np.int64(bits)) + 0.5) * 2.0**-52

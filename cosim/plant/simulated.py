@@ -7,6 +7,7 @@ import numpy as np
 from cosim.errors import ScenarioError, SimulationError
 from cosim.numerics.arrays import Floats, Ints, square_root
 from cosim.numerics.compiled import kernel
+from cosim.numerics.kalman import advance, copy
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
@@ -77,7 +78,7 @@ class SimulatedPlant(Plant):
         spread, start_spread = square_root(Q), square_root(plant.P0)
         noise = streams.generator("plant")
         state = plant.x0 + start_spread @ streams.generator("start").standard_normal(start_spread.shape[1])
-        drives = [Drive(plant, plant.u, setup.step), Drive(plant, plant.disturbance, setup.step)]
+        drives = [Drive(plant, steps, setup.step) for steps in (plant.u, plant.disturbance) if steps is not None]
         believed = Drive(setup.model, setup.model.u, setup.step)
         sensors = _Instruments(setup, streams)
         limit = _STOP_ABOVE * _noise_scale(setup) + 1e3 * np.abs(state).max()
@@ -87,7 +88,7 @@ class SimulatedPlant(Plant):
             pushes = np.dot(noise.standard_normal((stop - start, spread.shape[1])), spread.T)
             for source in drives:
                 pushes += source.over(start, stop)
-            path, drive = np.zeros_like(pushes), believed.over(start, stop)
+            path, drive = np.zeros(pushes.shape), believed.over(start, stop)
             if recentre:
                 # The origin moves to the true state at every tick but the first, and the estimate moves with it.
                 path[0] = state
@@ -95,7 +96,7 @@ class SimulatedPlant(Plant):
                 drive[0] -= F @ state
                 state = np.zeros_like(state)
             else:
-                _propagate(F, state, pushes, path)
+                _propagate(F, state, pushes, path, np.empty_like(state))
                 _require_precision(path, limit, start, setup)
             yield _DrawnBlock(start, path, drive, sensors)
 
@@ -124,17 +125,17 @@ def _require_precision(path: Floats, limit: float, start: int, setup: Setup) -> 
 
 
 @kernel
-def _propagate(F: Floats, state: Floats, pushes: Floats, path: Floats) -> None:
+def _propagate(F: Floats, state: Floats, pushes: Floats, path: Floats, work: Floats) -> None:
     """Fill `path` from `state` on, and leave in `state` the one that follows."""
-    n = len(state)
+    if len(state) == 1:  # Kept in a register, which is three times as fast.
+        x = state[0]
+        for tick in range(len(path)):
+            path[tick, 0], x = x, pushes[tick, 0] + F[0, 0] * x
+        state[0] = x
+        return
     for tick in range(len(path)):
-        for i in range(n):
-            path[tick, i] = state[i]
-        for i in range(n):
-            total = pushes[tick, i]
-            for j in range(n):
-                total += F[i, j] * path[tick, j]
-            state[i] = total
+        copy(state, path[tick])
+        advance(state, F, pushes[tick], work)
 
 
 class _Instruments:

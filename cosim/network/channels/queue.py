@@ -77,7 +77,7 @@ class QueueMedium(Medium):
             if timer.set(now):
                 yield timer
             if port.loses is None or not port.loses(now):
-                network.forward(line.popleft())
+                port.forward(line.popleft())
             elif failures < retries and network.is_current(port):
                 failures += 1
                 continue
