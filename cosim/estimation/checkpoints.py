@@ -29,7 +29,8 @@ def new_checkpoints(state: Floats) -> Checkpoints:
 def forget_before(stack: Checkpoints, tick: int) -> int:
     """Keep what a replay from `tick` needs, and return the tick of the first checkpoint left."""
     gone = max(int(np.searchsorted(stack.ticks[: stack.size[0]], tick, side="right")) - 1, 0)
-    stack.ticks[:], stack.slots[:] = np.roll(stack.ticks, -gone), np.roll(stack.slots, -gone)
+    for each in (stack.ticks, stack.slots):
+        each[:] = np.concatenate([each[gone:], each[:gone]])
     stack.size[0] -= gone
     return int(stack.ticks[0])
 
@@ -45,7 +46,7 @@ def save(stack: Checkpoints, tick: int, state: Floats) -> None:
         stack.saved[slot, i] = state[i]
 
 
-@inner
+@inline
 def restore(stack: Checkpoints, tick: int, state: Floats) -> int:
     """Go back to the last checkpoint at or before `tick`, dropping those after it, and return its tick."""
     top = stack.size[0] - 1

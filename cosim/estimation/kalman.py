@@ -115,7 +115,7 @@ class KalmanFilter(Filter):
         if len(self._confirmable):
             needed = keeper.silent_since(needed, self._confirmable)
         keeper.base = forget_before(self._machine.checkpoints, max(needed, start - self._machine.horizon))
-        keeper.extend(start, np.tile(drive, self._copies))
+        keeper.extend(start, drive if self._copies == 1 else np.tile(drive, self._copies))
         if self._machine.linear and (window := start + len(drive) - keeper.base) > self._tree_ticks:
             self._tree_ticks = window + window // 2
             self._tree = new_tree(len(self._machine.belief.x), self._tree_ticks)

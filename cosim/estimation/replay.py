@@ -65,7 +65,7 @@ def catch_up(
     """
     (index, last), (now, stop) = arrivals, ticks
     while now < stop:
-        changed, revisited = now if trial[0] == NONE else trial[1], machine.marks[_NEWEST]
+        changed, seen = now if trial[0] == NONE else trial[1], machine.marks[_NEWEST]
         while index < last and history.packets[index].known <= now:
             changed = min(changed, _admit(machine, listening, history, tree, index))
             index += 1
@@ -76,11 +76,11 @@ def catch_up(
         tick = _rewind(machine, history, changed, now)
         plain_from = _plain_from(listening, machine.linear)
         while True:
-            reached = tick
-            if plain_from <= tick < now - 1 and (trial[0] == NONE or tick != trial[1]):
-                reached = _jump(
-                    machine, history, tree, tick, changed if tick < changed else now, revisited - tick >= 2 << tree.leaf
-                )
+            target, reached = changed if tick < changed else now, tick
+            if plain_from <= tick < target - 1 and (trial[0] == NONE or tick != trial[1]):
+                reached = _jump(machine, history, tree, tick, target, seen)
+            if reached == target:
+                tick = reached  # It needs no checkpoint, with the last only one jump behind.
             if reached == tick:
                 _take_in(machine, listening, history, tick, trial)
                 if tick == now:
@@ -91,14 +91,11 @@ def catch_up(
             if trial[0] == NONE or tick <= trial[1]:
                 save(machine.checkpoints, tick, machine.state)
         _publish(machine.belief, out, now - out.start)
-        now += 1
 
         if listening is None and machine.linear:
-            until = min(history.packets[index].known if index < last else stop, stop, -(-now // _RARELY) * _RARELY)
-            if now < until:
-                _coast(machine.belief, machine.motion, history, out, now, until)
-                now = until
-        machine.marks[_ESTIMATED] = now - 1 if trial[0] == NONE else -2
+            now = _coast(machine, history, out, now, min(history.packets[index].known, stop) if index < last else stop)
+        machine.marks[_ESTIMATED] = now if trial[0] == NONE else -2
+        now += 1
 
 
 @inline
@@ -121,9 +118,8 @@ def _rewind(machine: Machine, history: History, changed: int, now: int) -> int:
         machine.marks[_REPLAYED] = now if now else -NEVER
         return restore(machine.checkpoints, changed, machine.state)
     predict(machine.belief, machine.motion.F, history.drive[now - 1 - history.origin], machine.motion.Q)
-    if (
-        now % _RARELY == 0 or now - machine.marks[_REPLAYED] < 1000
-    ):  # While nothing comes late, a rare checkpoint is enough.
+    # While nothing comes late, a rare checkpoint is enough.
+    if now % _RARELY == 0 or now - machine.marks[_REPLAYED] < 1000:
         save(machine.checkpoints, now, machine.state)
     return now
 
@@ -156,18 +152,18 @@ def _take_in(
 
 
 @inline
-def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int, revisits: bool) -> int:
+def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int, seen: int) -> int:
     """Cross several ticks on the way to `target` in one step, if that pays, and return the tick reached.
 
-    A span is dear to build, so it is used only over a long way, or where the replay `revisits` many ticks.
+    A span is dear to build, so it is used only over a long way, or over ticks up to `seen`, which earlier
+    replays have crossed and later ones may cross again.
     """
     belief, drifts, motion, stop = machine.belief, machine.drifts, machine.motion, target
-    if revisits or target - tick > longest(drifts, history):
+    if seen - tick >= 2 << tree.leaf or target - tick > longest(drifts, history):
         level = shortcuts.longest_jump(tree, tick, target)
         if level != NONE:
-            shortcuts.jump(
-                belief, tree, shortcuts.find(tree, level, tick, machine.span, history, motion, machine.outputs)
-            )
+            slot = shortcuts.find(tree, level, tick, machine.span, history, motion, machine.outputs)
+            shortcuts.jump(belief, tree, slot)
             return tick + (1 << (tree.leaf + level))
         stop = min(target, shortcuts.next_start(tree, tick), tick + longest(drifts, history))
     if tick <= machine.marks[_NEWEST]:
@@ -179,20 +175,30 @@ def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int
 
 
 @inline
-def _coast(belief: Gaussian, motion: Motion, history: History, out: Estimates, start: int, stop: int) -> None:
-    """Estimate ticks at which nothing new is known."""
+def _coast(machine: Machine, history: History, out: Estimates, now: int, news: int) -> int:
+    """Estimate the ticks after `now`, short of the next `news` and the next rare checkpoint. Return the last."""
+    belief, motion, stop = machine.belief, machine.motion, min(news, (now // _RARELY + 1) * _RARELY)
     if len(belief.x) == 1 and not len(out.readout):
-        x, P, F, Q = belief.x[0], belief.P[0, 0], motion.F[0, 0], motion.Q[0, 0]
-        for tick in range(start, stop):
-            x, P, row = history.drive[tick - 1 - history.origin, 0] + x * F, Q + F * F * P, tick - out.start
-            out.means[row, 0], out.variances[row, 0] = x, P
-            if out.slots[row] != NONE:
-                out.covariances[out.slots[row], 0, 0] = P
-        belief.x[0], belief.P[0, 0] = x, P
-        return
+        belief.x[0], belief.P[0, 0] = _coast_scalar(belief.x[0], belief.P[0, 0], motion, history, out, now + 1, stop)
+    else:
+        for tick in range(now + 1, stop):
+            predict(belief, motion.F, history.drive[tick - 1 - history.origin], motion.Q)
+            _publish(belief, out, tick - out.start)
+    return stop - 1
+
+
+@inline
+def _coast_scalar(
+    x: float, P: float, motion: Motion, history: History, out: Estimates, start: int, stop: int
+) -> tuple[float, float]:
+    """The same in registers, which is several times as fast."""
+    F, Q = motion.F[0, 0], motion.Q[0, 0]
     for tick in range(start, stop):
-        predict(belief, motion.F, history.drive[tick - 1 - history.origin], motion.Q)
-        _publish(belief, out, tick - out.start)
+        x, P, row = history.drive[tick - 1 - history.origin, 0] + x * F, Q + F * F * P, tick - out.start
+        out.means[row, 0], out.variances[row, 0] = x, P
+        if out.slots[row] != NONE:
+            out.covariances[out.slots[row], 0, 0] = P
+    return x, P
 
 
 @inline
