@@ -98,7 +98,7 @@ class Replication:
         packets = sum(flow.rate / (1 if flow.rate_is_known else 8) for flow in self.layout.flows) * setup.step / SECOND
         crowd = 1 + len(setup.sensors) / 200  # Each sensor costs something in each block, so many need longer ones.
         sizes = (
-            2**15,
+            2**16,
             2**18 * crowd / samples,
             2**14 * crowd / max(packets, 1e-9),
             2**20 * self.score.thinning / count**2,

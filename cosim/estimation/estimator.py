@@ -38,7 +38,7 @@ class Arrivals(NamedTuple):
     handed: Ints  # if anything reads these stamps; else the same as `arrived`
 
     def where(self, kept: NDArray[np.bool_]) -> "Arrivals":
-        return self if kept.all() else self._make(each[kept] for each in self)
+        return self if kept.all() else Arrivals._make(each[kept] for each in self)
 
 
 class Received(NamedTuple):

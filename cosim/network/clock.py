@@ -54,7 +54,7 @@ class Timer(simpy.Event):
     def __init__(self, clock: Clock, rank: int) -> None:
         super().__init__(clock)
         self._ok, self._value = True, None
-        self._queue, self._rank, self._order = clock._queue, rank, clock._eid
+        self._queue, self._rank, self._order = clock._queue, rank, next(clock._eid)  # Its rank is its own.
         self._asleep = False
 
     def set(self, time: int) -> bool:
@@ -67,7 +67,7 @@ class Timer(simpy.Event):
             self.env.now = time
             return False
         self.callbacks = []
-        heappush(self._queue, (time, self._rank, next(self._order), self))  # type: ignore[misc]
+        heappush(self._queue, (time, self._rank, self._order, self))  # type: ignore[misc]
         return True
 
     def sleep(self) -> Self:

@@ -1,7 +1,7 @@
 """A packet, its body and its fate."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ FATES = ("in_flight", "delivered", "lost", "dropped")
 
 @dataclass(slots=True, init=False, eq=False, repr=False)
 class Packet:
-    """Made by `new_packet`. Times are nanoseconds."""
+    """Made by `new_packets`. Times are nanoseconds."""
 
     source: int  # a sensor's index, or -1, -2 and so on for the sources of competing traffic
     tick: int  # when it was sampled
@@ -32,12 +32,20 @@ class Packet:
     tries: int  # its failed attempts since then
 
 
+def new_packets(source: int, bits: int, priority: int, samples: Iterable[tuple[int, bytes, int]]) -> list[Packet]:
+    """A source's packets, from the `tick`, `body` and `handed` of each. An `__init__` would take twice as long."""
+    packets = []
+    for tick, body, handed in samples:
+        packet = Packet()
+        packet.source, packet.bits, packet.priority = source, bits, priority
+        packet.tick, packet.body, packet.handed = tick, body, handed
+        packet.started, packet.fate, packet.ended = -1, IN_FLIGHT, -1
+        packets.append(packet)
+    return packets
+
+
 def new_packet(source: int, tick: int, body: bytes, bits: int, priority: int, handed: int) -> Packet:
-    packet = Packet()  # Python calls a function faster than an `__init__`.
-    packet.source, packet.tick, packet.body = source, tick, body
-    packet.bits, packet.priority, packet.handed = bits, priority, handed
-    packet.started, packet.fate, packet.ended = -1, IN_FLIGHT, -1
-    return packet
+    return new_packets(source, bits, priority, [(tick, body, handed)])[0]
 
 
 class Contents(NamedTuple):

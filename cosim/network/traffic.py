@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from cosim.network.clock import HANDS_OVER, Process, Timer
 from cosim.network.layout import Flow
 from cosim.network.network import Network
-from cosim.network.packet import new_packet
+from cosim.network.packet import new_packets
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
 
@@ -20,10 +20,12 @@ def start_traffic(network: Network) -> None:
 
 def _source(network: Network, flow: Flow, source: int, rank: int) -> Process:
     timer, body = Timer(network.clock, rank), network.codec.pack(source, 0, 0, ())
-    for time in itertools.accumulate(_gaps(network, flow)):
-        if timer.set(time):
-            yield timer
-        network.send(flow.node, new_packet(source, 0, body, flow.bits, flow.priority, time))
+    times = itertools.accumulate(_gaps(network, flow))
+    while True:
+        for packet in new_packets(source, flow.bits, flow.priority, [(0, body, next(times)) for _ in range(32)]):
+            if timer.set(packet.handed):
+                yield timer
+            network.send(flow.node, packet)
 
 
 def _gaps(network: Network, flow: Flow) -> Iterator[int]:

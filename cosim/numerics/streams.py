@@ -26,16 +26,18 @@ class Streams:
         """A stream that is read in order."""
         return np.random.Generator(np.random.PCG64(int.from_bytes(self._digest(name), "little")))
 
-    def draws(self, draw: Callable[[np.random.Generator, int], Floats], *name: str) -> Iterator[float]:
+    def draws(
+        self, draw: Callable[[np.random.Generator, int], Floats], *name: str, batch: int = 128
+    ) -> Iterator[float]:
         """The same one number at a time, for a SimPy process. `draw(generator, count)` makes a batch."""
         generator = self.generator(*name)
-        return chain.from_iterable(draw(generator, 128).tolist() for _ in repeat(None))
+        return chain.from_iterable(draw(generator, batch).tolist() for _ in repeat(None))
 
     def uniforms(self, *name: str) -> Iterator[float]:
         return self.draws(lambda generator, count: generator.random(count), *name)
 
     def exponentials(self, *name: str) -> Iterator[float]:
-        return self.draws(lambda generator, count: generator.standard_exponential(count), *name)
+        return self.draws(lambda generator, count: generator.standard_exponential(count), *name, batch=512)
 
     def by_tick(self, *name: str) -> "TickStream":
         """A stream that is read at any ticks, in any order."""

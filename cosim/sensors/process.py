@@ -8,7 +8,7 @@ import numpy as np
 from cosim.network.acknowledgements import acknowledge
 from cosim.network.clock import HANDS_OVER, Process, Sleeper, Timer
 from cosim.network.network import Network
-from cosim.network.packet import Packet, new_packet
+from cosim.network.packet import Packet, new_packet, new_packets
 from cosim.numerics.arrays import Ints
 from cosim.plant.base import Block
 from cosim.sensors.samples import Samples
@@ -65,10 +65,7 @@ class SensorProcess:
         bodies = self.network.codec.pack_all(index, self.chosen, ticks, self.rule.payloads(samples, chosen, sensor))
         self.chosen += len(chosen)
         times = ticks * self.step + sensor.processing_delay
-        return [
-            new_packet(index, tick, body, bits, priority, time)
-            for tick, body, time in zip(ticks.tolist(), bodies, times.tolist(), strict=True)
-        ]
+        return new_packets(index, bits, priority, zip(ticks.tolist(), bodies, times.tolist(), strict=True))
 
     def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
         sensor = self.sensor

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
-from math import floor
+from math import ceil
 from typing import Annotated, Literal
 
 from cosim.network.buffers import BufferedChannel
@@ -73,7 +73,7 @@ class QueueMedium(Medium):
             packet = line[0]
             port = packet.port
             airtime = port.airtime(packet.bits)
-            now = port.occupy(packet, now, airtime if stretch is None else floor(airtime * next(stretch)) + 1)
+            now = port.occupy(packet, now, airtime if stretch is None else ceil(airtime * next(stretch)))
             if timer.set(now):
                 yield timer
             if port.loses is None or not port.loses(now):
@@ -128,7 +128,7 @@ class DisciplinedMedium(Medium):
             buffer.room -= 1
             while True:
                 airtime = port.airtime(packet.bits)
-                end = self.transmit(packet, airtime if stretch is None else int(airtime * next(stretch)) + 1)
+                end = self.transmit(packet, airtime if stretch is None else ceil(airtime * next(stretch)))
                 self.attempt = end, clock.now
                 yield end
                 if self.sending is not packet:
