@@ -68,6 +68,34 @@ def test_jumping_over_silence_that_is_not_yet_vouched_for_changes_nothing(trigge
     np.testing.assert_allclose(traced(setup)[2].estimate, expected, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("states", "late", "apart"), [(1, 40, 9), (1, 300, 1), (2, 70, 290), (2, 255, 20), (17, 300, 45)]
+)
+@pytest.mark.parametrize("u", [0, 0.3])
+def test_a_fixed_delay_gives_the_prompt_filters_prediction_from_that_long_ago(states, late, apart, u):
+    """Delays and gaps lie on both sides of the longest stretch that is crossed in one step."""
+    F, Q, ticks = 0.995 * np.eye(states) + 0.002 * np.eye(states, k=1), 0.01 * np.eye(states), 1000
+    inputs = {"times": [0, "3.33 s", "6.1 s"], "values": [[u] * states, [0] * states, [-u] * states]}
+    plant = {"discrete": True, "A": F, "Q": Q, "u": inputs}
+    document = walk({"kind": "ideal", "delay": f"{10 * late} ms"}, plant=plant, sensor={"period": f"{10 * apart} ms"})
+    _, packets, estimates = traced(setup_of(document))
+
+    blind = [(np.zeros(states), np.eye(states))]  # A filter that is told nothing.
+    drives = np.repeat([u, 0, -u], [333, 277, 390])
+    for drive in drives:
+        blind.append((F @ blind[-1][0] + drive, F @ blind[-1][1] @ F.T + Q))
+    expected, (x, P), ahead = blind[:late], blind[0], np.linalg.matrix_power(F, late)
+    for tick in range(ticks - late):
+        if tick % apart == 0:
+            gain = P[0] / (P[0, 0] + 0.01)
+            x, P = x + gain * (packets.value[tick // apart] - x[0]), P - np.outer(gain, P[0])
+        (x_then, P_then), (x_now, P_now) = blind[tick], blind[tick + late]
+        expected.append((x_now + ahead @ (x - x_then), P_now + ahead @ (P - P_then) @ ahead.T))
+        x, P = F @ x + drives[tick], F @ P @ F.T + Q
+    np.testing.assert_allclose(estimates.estimate, np.ravel([x for x, _ in expected]), atol=1e-8)
+    np.testing.assert_allclose(estimates["std"] ** 2, np.ravel([np.diag(P) for _, P in expected]), rtol=1e-8)
+
+
 def test_checkpoints_thin_out_with_age_and_restore_what_was_saved():
     stack, state = new_checkpoints(np.zeros(1)), np.zeros(1)
     for tick in range(1, 20_001):

@@ -5,7 +5,7 @@ from scipy import linalg, stats
 from cosim.numerics.arrays import square_root, symmetric
 from cosim.numerics.consistency import nees
 from cosim.numerics.discretize import discretize, input_gain, repeat
-from cosim.numerics.kalman import new_gaussian, predict
+from cosim.numerics.kalman import fuse, new_gaussian, predict
 from cosim.numerics.modes import undetectable_modes
 from cosim.numerics.streams import Streams, philox
 from cosim.numerics.truncation import truncated_normal
@@ -84,6 +84,12 @@ def test_nees_takes_the_pseudo_inverse_and_the_rank():
     np.testing.assert_allclose(nees(errors, covariances), [4 / 7, 1, 1, np.nan])
 
 
+@pytest.mark.parametrize(("variance", "last"), [(0.5, 2), (0, np.nan)])
+def test_the_nees_of_one_state_is_its_squared_error_over_its_variance(variance, last):
+    errors, covariances = np.array([[3], [np.nan], [-1]]), np.array([[[2]], [[1]], [[variance]]])
+    np.testing.assert_allclose(nees(errors, covariances), [4.5, np.nan, last])
+
+
 def test_only_lasting_modes_that_no_sensor_sees_are_undetectable():
     A = linalg.block_diag([[0, 1], [0, 0]], -1, [[0.1, 2], [-2, 0.1]])
     states = ["position", "speed", "heat", "a", "b"]
@@ -94,7 +100,7 @@ def test_only_lasting_modes_that_no_sensor_sees_are_undetectable():
     assert undetectable_modes(A, np.eye(5)[[0, 3]], discrete=False) == []
 
 
-@pytest.mark.parametrize("n", [3, 20, 67])
+@pytest.mark.parametrize("n", [1, 3, 12, 20, 67])
 def test_prediction_is_the_plain_formula_by_loops_by_blas_and_in_strips(n):
     random = np.random.default_rng(n)
     F, root, x = random.standard_normal((n, n)), random.standard_normal((n, n)), random.standard_normal(n)
@@ -104,3 +110,14 @@ def test_prediction_is_the_plain_formula_by_loops_by_blas_and_in_strips(n):
     np.testing.assert_allclose(belief.x, F @ x + x)
     np.testing.assert_allclose(belief.P, F @ P @ F.T + P, atol=1e-9)
     assert (belief.P == belief.P.T).all()
+
+
+@pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.parametrize(
+    ("prior", "c", "noise", "mean", "variance"),
+    [(2, -3, 6, -1.25, 0.5), (2, -3, 0, -2, 0), (1e12, 1, 1e-12, 6, 1e-12), (0, 1, 0, 1, 0), (2, 0, 0, 1, 2)],
+)
+def test_a_measurement_adds_its_information_even_if_exact_or_empty(n, prior, c, noise, mean, variance):
+    belief = new_gaussian(np.ones(n), prior * np.eye(n))
+    fuse(belief, c * np.eye(n)[0], 6.0, float(noise))
+    assert (belief.x[0], belief.P[0, 0]) == pytest.approx((mean, variance), rel=1e-9, abs=1e-25)
