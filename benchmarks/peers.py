@@ -86,7 +86,7 @@ def measure() -> Iterator[Row]:
     yield (
         "the same packet, in bare SimPy timeouts",
         f"{ours / timeout:.1f} (of {timeout * 1e6:.2f} µs)",
-        "2 is the floor",
+        "1 is the floor",
     )
 
     rod = heat_rod()

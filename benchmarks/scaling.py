@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cosim
@@ -26,6 +26,11 @@ def peak_memory(settings: dict[str, Any]) -> float:
     return float(subprocess.check_output([sys.executable, "-c", PEAK, str(BUS), json.dumps(settings)]))
 
 
+def ten_times(contestant: Callable[[], Any]) -> Callable[[], Any]:
+    """Timed alone, a short run would find a quieter moment than a long one can."""
+    return lambda: [contestant() for _ in range(10)]
+
+
 def measure() -> Iterator[Row]:
     small = {"network.topology.rows": 8, "network.topology.columns": 8, "duration": 2000}
     meshes = race(*(simulating(WORKLOADS / "many_nodes.toml", settings) for settings in (None, small)))
@@ -35,7 +40,8 @@ def measure() -> Iterator[Row]:
 
     for what, settings in (("", {}), (" at 150% load", {"channels.bus.bitrate": "20 kbit/s"})):
         longer = settings | {"duration": 2000}
-        (usual, _), (tenfold, _) = race(simulating(BUS, settings), simulating(BUS, longer))
+        (ten_usual, _), (tenfold, _) = race(ten_times(simulating(BUS, settings)), simulating(BUS, longer))
+        usual = ten_usual / 10
         memory = peak_memory(settings), peak_memory(longer)
         measured = (
             f"{tenfold / usual:.1f} times the time, {memory[1] / memory[0]:.2f} times the memory ({memory[0]:.0f} MiB)"
