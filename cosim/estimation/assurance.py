@@ -65,7 +65,7 @@ def _find_lanes(layout: Layout) -> tuple[Ints, list[tuple[int, ...]]]:
 
 def build_assurance(layout: Layout, watch: Watch) -> Assurance:
     setup = layout.setup
-    lane_of, lanes = _find_lanes(layout)
+    lane_of, lanes = _find_lanes(layout) if len(watch.sensors) else (np.full(0, NONE), [])
     fallible = bool(setup.outages) or (setup.energy is not None and setup.energy.battery is not None)
     paths = np.zeros(len(watch.sensors), _PATH)
     for place, i in enumerate(watch.sensors["sensor"]):

@@ -40,8 +40,9 @@ class Machine(NamedTuple):
 
 
 class Listening(NamedTuple):
-    """The part that uses silence. A filter that ignores it has None here, and compiles to less."""
+    """The part that uses silence. A filter that ignores it has an empty one, since None would be compiled apart."""
 
+    active: bool
     watch: Watch
     memory: Memory
     tracking: Tracking
@@ -51,7 +52,7 @@ class Listening(NamedTuple):
 @kernel
 def catch_up(
     machine: Machine,
-    listening: Listening | None,
+    listening: Listening,
     history: History,
     tree: Tree,
     arrivals: tuple[int, int],
@@ -69,7 +70,7 @@ def catch_up(
         while index < last and history.packets[index].known <= now:
             changed = min(changed, _admit(machine, listening, history, tree, index))
             index += 1
-        if listening is not None:
+        if listening.active:
             changed = min(changed, vouch(listening.assurance, listening.watch, history.packets, now))
         changed = max(changed, now - machine.horizon)
 
@@ -92,21 +93,21 @@ def catch_up(
                 save(machine.checkpoints, tick, machine.state)
         _publish(machine.belief, out, now - out.start)
 
-        if listening is None and machine.linear:
+        if machine.linear and not listening.active:
             now = _coast(machine, history, out, now, min(history.packets[index].known, stop) if index < last else stop)
         machine.marks[_ESTIMATED] = now if trial[0] == NONE else -2
         now += 1
 
 
 @inline
-def _admit(machine: Machine, listening: Listening | None, history: History, tree: Tree, index: int) -> int:
+def _admit(machine: Machine, listening: Listening, history: History, tree: Tree, index: int) -> int:
     """File an arrival, and return the first tick that it bears on."""
     packet, changed = history.packets[index], NEVER
     if packet.sensor >= 0:
         file_by_tick(history, index)
         shortcuts.invalidate(tree, packet.tick)
         changed, machine.marks[_NEWEST] = packet.tick, max(machine.marks[_NEWEST], packet.tick)
-    if listening is not None:
+    if listening.active:
         changed = min(changed, hear(listening.assurance, listening.watch, history.packets, index))
     return changed
 
@@ -125,19 +126,16 @@ def _rewind(machine: Machine, history: History, changed: int, now: int) -> int:
 
 
 @inline
-def _plain_from(listening: Listening | None, linear: bool) -> int:
+def _plain_from(listening: Listening, linear: bool) -> int:
     """The tick from which no silence is in use, so that stretches can be jumped over."""
     tick = 0 if linear else NEVER
-    if listening is not None:
-        for sensor in listening.watch.sensors:
-            tick = max(tick, sensor.vouched + 1)
+    for sensor in listening.watch.sensors:
+        tick = max(tick, sensor.vouched + 1)
     return tick
 
 
 @inline
-def _take_in(
-    machine: Machine, listening: Listening | None, history: History, tick: int, trial: tuple[int, int]
-) -> None:
+def _take_in(machine: Machine, listening: Listening, history: History, tick: int, trial: tuple[int, int]) -> None:
     """Use all that is known about one tick."""
     belief, outputs = machine.belief, machine.outputs
     _correct(belief, machine.motion, tick)
@@ -145,7 +143,7 @@ def _take_in(
     while index != NONE:
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
         index = history.packets[index].beside
-    if listening is not None:
+    if listening.active:
         listen(belief, listening.memory, listening.watch, listening.tracking, history, outputs, tick)
     if trial[0] != NONE and tick == trial[1]:
         _imagine(belief, outputs, trial[0])

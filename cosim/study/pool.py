@@ -11,7 +11,6 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from functools import cache
 from multiprocessing import Pipe, resource_tracker
-from typing import Any
 
 from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
@@ -107,10 +106,10 @@ class Pool:
 
 def _rehearsals(jobs: Sequence[Job]) -> list[Job]:
     """A job for each mix of kinds, since those decide which kernels a run needs."""
-    found: dict[Any, Job] = {}
+    found: dict[frozenset[type], Job] = {}
     for setup, job in {job.setup: job for job in reversed(jobs)}.items():
         kinds = (setup.plant, setup.estimator, *setup.channels.values(), *(each.trigger for each in setup.sensors))
-        found.setdefault((frozenset(map(type, kinds)), getattr(setup.estimator, "silence", None)), job)
+        found.setdefault(frozenset(map(type, kinds)), job)
     return list(found.values())[:_MOST_REHEARSALS]
 
 
