@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import cosim
@@ -60,10 +61,7 @@ def measure() -> Iterator[Row]:
         "far from 100",
     )
 
-    study, clock = cosim.load(BUS, {"replications": 100}), {}
-    for workers in (1, 2):
-        start = time.perf_counter()
-        cosim.compare(study, workers=workers, progress=False)
-        clock[workers] = time.perf_counter() - start
-    measured = f"{clock[1] / clock[2]:.2f} times faster ({clock[2]:.1f} s, {clock[1]:.1f} s)"
+    study = partial(cosim.compare, cosim.load(BUS, {"replications": 100}), progress=False)
+    (one, _), (two, _) = race(partial(study, workers=1), partial(study, workers=2), clock=time.perf_counter)
+    measured = f"{one / two:.2f} times faster ({two:.1f} s, {one:.1f} s)"
     yield "100 runs of `busy_bus` on two workers, beside one, by the clock", measured, "1.7"

@@ -11,14 +11,16 @@ WORKLOADS = Path(__file__).parent / "workloads"
 Row = tuple[str, str, str]  # what, measured, target
 
 
-def race(*contestants: Callable[[], Any], rounds: int = 3) -> list[tuple[float, Any]]:
-    """Each one's least CPU time and its result. They take turns, so the first round warms all of them up."""
+def race(
+    *contestants: Callable[[], Any], rounds: int = 3, clock: Callable[[], float] = time.process_time
+) -> list[tuple[float, Any]]:
+    """Each one's least time and its result. They take turns, so the first round warms all of them up."""
     best = [(float("inf"), None)] * len(contestants)
     for _ in range(rounds):
         for i, contestant in enumerate(contestants):
-            start = time.process_time()
+            start = clock()
             result = contestant()
-            best[i] = min(best[i][0], time.process_time() - start), result
+            best[i] = min(best[i][0], clock() - start), result
     return best
 
 
