@@ -1,5 +1,6 @@
 """Whom a polling sink asks next. It goes by what has reached it and by the sampling times, never by what waits."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -39,10 +40,13 @@ def _ages(sink: Sink, sensors: list[int]) -> Sequence[float]:
     return [-newest[sensor] for sensor in sensors]
 
 
-URGENCIES: dict[str, Callable[[Sink, list[int]], Sequence[float]]] = {
-    "oldest": _ages,
-    "covariance": lambda sink, sensors: sink.benefits(sensors),
-}
+def _benefits(sink: Sink, sensors: list[int]) -> Sequence[float]:
+    """Those within rounding of the best tie with it, or else a symmetric plant's polls would vary with the machine."""
+    best = max(benefits := sink.benefits(sensors))
+    return [best if math.isclose(each, best) else each for each in benefits]
+
+
+URGENCIES: dict[str, Callable[[Sink, list[int]], Sequence[float]]] = {"oldest": _ages, "covariance": _benefits}
 
 
 class Chooser:

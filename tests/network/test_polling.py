@@ -119,3 +119,14 @@ def test_a_quiet_channel_costs_no_events():
         return next(replication.clock._eid)
 
     assert events(900) == events(9) < 50
+
+
+@pytest.mark.parametrize("scale", [0.3, 1, 1.7, 7, 11, 130])
+def test_rounding_does_not_choose_between_sensors_that_are_worth_the_same(scale):
+    """A rod's two ends mirror each other, so whatever the units the first sensor is asked first, then each in turn."""
+    A = 3 * (np.eye(5, k=1) + np.eye(5, k=-1) - 2 * np.eye(5))
+    ends = {name: FAST | {"C": np.eye(5)[[i]], "R": 0.01 * scale} for name, i in (("a", 0), ("b", 4))}
+    late = {"phase": "200 ms", "period": "250 ms"}
+    sensors = {name: sensor | late for name, sensor in ends.items()}
+    _, packets = polled({"order": "covariance"}, sensors, plant={"A": A, "Q": scale, "P0": scale})
+    assert "".join(name for name, _, _ in packets) == "ab" * 4
