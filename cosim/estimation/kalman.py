@@ -90,7 +90,7 @@ class KalmanFilter(Filter):
         self._confirmable = np.array(list(bands), dtype=np.int64)
         self._pointers = watch.sensors["newest"], watch.sensors["cursor"]
         self._keeper = Keeper(len(setup.sensors), size, Codec(setup).width)
-        self._listening = replay.Listening(bool(bands or held), watch, memory, tracking, build_assurance(layout, watch))
+        self._listening = replay.Listening(watch, memory, tracking, build_assurance(layout, watch))
         self.reads_stamps = bool(len(self._listening.assurance.lanes))
         self._machine = replay.Machine(
             state=state,
@@ -157,7 +157,7 @@ class KalmanFilter(Filter):
         where = self._keeper.reserve(len(ticks), self._pointers)
         rows = self._keeper.history.packets[where]
         rows["sensor"], rows["tick"], rows["known"] = sensors, ticks, known
-        if self._listening.active:
+        if len(self._listening.watch.sensors):
             rows["source"], rows["sequence"] = arrivals.source, arrivals.sequence
             rows["handed"], rows["arrived"] = arrivals.handed, arrivals.arrived
         self._keeper.history.values[where] = arrivals.values

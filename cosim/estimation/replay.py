@@ -42,7 +42,6 @@ class Machine(NamedTuple):
 class Listening(NamedTuple):
     """The part that uses silence. A filter that ignores it has an empty one, since None would be compiled apart."""
 
-    active: bool
     watch: Watch
     memory: Memory
     tracking: Tracking
@@ -70,7 +69,7 @@ def catch_up(
         while index < last and history.packets[index].known <= now:
             changed = min(changed, _admit(machine, listening, history, tree, index))
             index += 1
-        if listening.active:
+        if len(listening.watch.sensors):
             changed = min(changed, vouch(listening.assurance, listening.watch, history.packets, now))
         changed = max(changed, now - machine.horizon)
 
@@ -93,7 +92,7 @@ def catch_up(
                 save(machine.checkpoints, tick, machine.state)
         _publish(machine.belief, out, now - out.start)
 
-        if machine.linear and not listening.active:
+        if machine.linear and not len(listening.watch.sensors):
             now = _coast(machine, history, out, now, min(history.packets[index].known, stop) if index < last else stop)
         machine.marks[_ESTIMATED] = now if trial[0] == NONE else -2
         now += 1
@@ -107,7 +106,7 @@ def _admit(machine: Machine, listening: Listening, history: History, tree: Tree,
         file_by_tick(history, index)
         shortcuts.invalidate(tree, packet.tick)
         changed, machine.marks[_NEWEST] = packet.tick, max(machine.marks[_NEWEST], packet.tick)
-    if listening.active:
+    if len(listening.watch.sensors):
         changed = min(changed, hear(listening.assurance, listening.watch, history.packets, index))
     return changed
 
@@ -143,7 +142,7 @@ def _take_in(machine: Machine, listening: Listening, history: History, tick: int
     while index != NONE:
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
         index = history.packets[index].beside
-    if listening.active:
+    if len(listening.watch.sensors):
         listen(belief, listening.memory, listening.watch, listening.tracking, history, outputs, tick)
     if trial[0] != NONE and tick == trial[1]:
         _imagine(belief, outputs, trial[0])
