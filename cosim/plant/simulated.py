@@ -8,7 +8,7 @@ from cosim.errors import ScenarioError, SimulationError
 from cosim.numerics.arrays import Floats, Ints, square_root
 from cosim.numerics.compiled import kernel
 from cosim.numerics.kalman import advance, copy
-from cosim.numerics.streams import Streams
+from cosim.numerics.streams import Streams, normals
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
 from cosim.scenario import matrices
@@ -85,7 +85,7 @@ class SimulatedPlant(Plant):
 
         for start in range(0, setup.ticks, size):
             stop = min(start + size, setup.ticks)
-            pushes = np.dot(noise.standard_normal((stop - start, spread.shape[1])), spread.T)
+            pushes = np.dot(normals(noise, stop - start, spread.shape[1]), spread.T)
             for source in drives:
                 pushes += source.over(start, stop)
             path, drive = np.zeros(pushes.shape), believed.over(start, stop)

@@ -7,7 +7,7 @@ from cosim.numerics.consistency import nees
 from cosim.numerics.discretize import discretize, input_gain, repeat
 from cosim.numerics.kalman import fuse, new_gaussian, predict
 from cosim.numerics.modes import undetectable_modes
-from cosim.numerics.streams import Streams, philox
+from cosim.numerics.streams import Streams, normals, philox
 from cosim.numerics.truncation import truncated_normal
 
 
@@ -121,3 +121,10 @@ def test_a_measurement_adds_its_information_even_if_exact_or_empty(n, prior, c, 
     belief = new_gaussian(np.ones(n), prior * np.eye(n))
     fuse(belief, c * np.eye(n)[0], 6.0, float(noise))
     assert (belief.x[0], belief.P[0, 0]) == pytest.approx((mean, variance), rel=1e-9, abs=1e-25)
+
+
+@pytest.mark.parametrize("columns", [0, 1, 3])
+def test_compiled_normals_are_numpys_however_they_are_split(columns):
+    generator = np.random.default_rng(0)
+    drawn = np.vstack([normals(generator, rows, columns) for rows in (1, 7, 50_000)])
+    np.testing.assert_array_equal(drawn, np.random.default_rng(0).standard_normal((50_008, columns)))
