@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.api.common import source_of, warn
 from cosim.api.load import Source, load
-from cosim.files.documents import write_atomically
+from cosim.files.text.documents import write_atomically
 from cosim.study import store
 from cosim.study.executors import executor
 from cosim.study.fingerprints import identity_of

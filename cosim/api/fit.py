@@ -14,8 +14,8 @@ import numpy as np
 from cosim.api.common import warn
 from cosim.api.load import Scenario, load
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.documents import write_atomically
-from cosim.files.recordings import read_recording
+from cosim.files.logs.recordings import read_recording
+from cosim.files.text.documents import write_atomically
 from cosim.fitting.columns import choose
 from cosim.fitting.models import MODELS
 from cosim.fitting.selection import Fitted, fit_log

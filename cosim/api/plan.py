@@ -13,7 +13,7 @@ from cosim.api.common import first_variant, warn
 from cosim.api.load import Scenario, Source, load, locate
 from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError, located
-from cosim.files.documents import read_document, to_toml, write_atomically
+from cosim.files.text.documents import read_document, to_toml, write_atomically
 from cosim.planning.base import Proposal
 from cosim.scenario import kinds, pinning
 from cosim.scenario.inputs import Inputs

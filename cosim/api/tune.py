@@ -10,7 +10,7 @@ from cosim.api.common import first_variant, warn
 from cosim.api.compare import Study, publish
 from cosim.api.load import Scenario, Source, load
 from cosim.errors import located
-from cosim.files.documents import to_toml
+from cosim.files.text.documents import to_toml
 from cosim.scenario import limits
 from cosim.scenario.fields import exact, positive
 from cosim.study.executors import executor, whole

@@ -6,7 +6,7 @@ from cosim.cli import console
 def examples() -> None:
     """List the scenarios that run by name."""
     from cosim.api.load import shipped
-    from cosim.files.documents import read_document
+    from cosim.files.text.documents import read_document
 
     found = shipped()
     width = max(map(len, found), default=0) + 2

@@ -17,7 +17,7 @@ def report(
 ) -> None:
     """Rebuild a saved study's report and figures."""
     from cosim.api.compare import read_study
-    from cosim.files.documents import write_atomically
+    from cosim.files.text.documents import write_atomically
     from cosim.report import page, tables
 
     study = read_study(folder)

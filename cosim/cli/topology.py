@@ -71,7 +71,7 @@ def _read(
     file: str, columns: str | None, directed: bool | None, policy: str | None, settings: list[str] | None
 ) -> tuple["nx.DiGraph", "Layout | None"]:
     from cosim.api.load import locate
-    from cosim.files.topologies import read_topology
+    from cosim.files.graphs.topologies import read_topology
     from cosim.network.layout import Layout
     from cosim.scenario.scenario import variants
 
@@ -89,8 +89,8 @@ def _read(
 
 
 def _is_scenario(path: Path) -> bool:
-    from cosim.files.documents import read_document
-    from cosim.files.text import extension
+    from cosim.files.text.decoding import extension
+    from cosim.files.text.documents import read_document
 
     if extension(path) == ".toml":
         return True

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.cells import words
-from cosim.files.recordings import Recording
-from cosim.files.text import count, some
+from cosim.files.logs.recordings import Recording
+from cosim.files.tables.cells import words
+from cosim.files.text.decoding import count, some
 from cosim.numerics.arrays import Floats
 from cosim.scenario import limits
 

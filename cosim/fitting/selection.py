@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.errors import ScenarioError
-from cosim.files.recordings import Recording
-from cosim.files.text import count, some
+from cosim.files.logs.recordings import Recording
+from cosim.files.text.decoding import count, some
 from cosim.fitting import faults
 from cosim.fitting.filtering import Part, innovations, smoother
 from cosim.fitting.kinematic import WALK, fit_column

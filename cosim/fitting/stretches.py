@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.files.recordings import Recording
+from cosim.files.logs.recordings import Recording
 from cosim.numerics.arrays import Floats
 from cosim.plant.recording_log import Readings, on_ticks
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.files.documents import to_toml
+from cosim.files.text.documents import to_toml
 from cosim.fitting.models import MODELS, rounded
 from cosim.fitting.selection import Fitted
 from cosim.scenario.fields import show_time

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import PrivateAttr, ValidationInfo, model_validator
 
 from cosim.errors import ScenarioError, located
-from cosim.files.cells import split_unit
-from cosim.files.tables import find_column, read_table
-from cosim.files.units import unit_factor
+from cosim.files.tables.cells import split_unit
+from cosim.files.tables.table import find_column, read_table
+from cosim.files.text.units import unit_factor
 from cosim.network.impairments import DelayDistribution
 from cosim.numerics.arrays import Floats
 from cosim.scenario.fields import LONGEST, SECOND, Duration, Name, PositiveDuration, show_time

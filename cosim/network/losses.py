@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, PrivateAttr, ValidationInfo, model_validator
 
 from cosim.errors import ScenarioError, located
-from cosim.files.k7 import LinkTrace, Steps, read_k7
+from cosim.files.graphs.k7 import LinkTrace, Steps, read_k7
 from cosim.network.impairments import LossModel, independent_attempts
 from cosim.network.layout import Link
 from cosim.scenario import limits

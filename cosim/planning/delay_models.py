@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import PlainValidator, ValidationInfo, WithJsonSchema, model_validator
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.tables import find_column, read_table
+from cosim.files.tables.table import find_column, read_table
 from cosim.network.laws.queues import QUEUES
 from cosim.scenario import fields
 from cosim.scenario.fields import SECOND, Duration, Ratio

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from cosim.errors import ScenarioError
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 from cosim.network.layout import Layout
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.calibration import KEYS, TOLERANCE, Calibration, Paths, threshold_key

@@ -11,8 +11,8 @@ from pydantic.json_schema import SkipJsonSchema
 from scipy.linalg import block_diag
 
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.recordings import Recording
-from cosim.files.text import count, some
+from cosim.files.logs.recordings import Recording
+from cosim.files.text.decoding import count, some
 from cosim.numerics.streams import Streams
 from cosim.plant import recording_model as defaults
 from cosim.plant.base import Block, Scored

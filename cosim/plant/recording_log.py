@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, StrictFloat, StrictStr
 
-from cosim.files.recordings import Recording, read_recording
+from cosim.files.logs.recordings import Recording, read_recording
 from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.fields import SECOND, Name, PositiveDuration, choice, one_or_more
 from cosim.scenario.inputs import Inputs

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from cosim.errors import ScenarioError, located
-from cosim.files.recordings import Recording
+from cosim.files.logs.recordings import Recording
 from cosim.numerics.arrays import Floats
 from cosim.scenario.sensors import Placed
 from cosim.scenario.tables import SensorTable

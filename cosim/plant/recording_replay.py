@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.files.recordings import Recording
-from cosim.files.text import some
+from cosim.files.logs.recordings import Recording
+from cosim.files.text.decoding import some
 from cosim.numerics.arrays import Floats, Ints
 from cosim.plant.base import Block
 from cosim.plant.recording_log import Readings, on_ticks, spacing, ticks_of

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from cosim.errors import CosimWarning
-from cosim.files.documents import to_toml
+from cosim.files.text.documents import to_toml
 from cosim.report import ranking, tables
 from cosim.report.text import Grid, printable
 from cosim.study.results import Results

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullLocator
 
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 
 _LONG_UNITS = {"d": 86_400, "h": 3600, "min": 60}
 _LONG_STEPS = [60 * minutes for minutes in (2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 10_080, 43_200)]

@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from cosim.files.documents import write_atomically
+from cosim.files.text.documents import write_atomically
 from cosim.report.text import printable, shorten
 
 INK, MUTED, FAINT = "#1f2933", "#5f6b7a", "#e4e8ee"

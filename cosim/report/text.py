@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 
 NOTHING = "–"
 

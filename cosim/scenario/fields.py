@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, WithJsonSchema
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.units import format_quantity, parse_quantity
+from cosim.files.text.units import format_quantity, parse_quantity
 from cosim.scenario.settings import shown
 
 SECOND = 1_000_000_000

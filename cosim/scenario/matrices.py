@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.models import parse_matrix, read_matrix
+from cosim.files.models.matrices import parse_matrix, read_matrix
 from cosim.numerics.arrays import Floats, symmetric
 from cosim.scenario.fields import Count, Flag, Name
 from cosim.scenario.inputs import Context

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from cosim.errors import ScenarioError, located
-from cosim.files.topologies import from_networkx
+from cosim.files.graphs.topologies import from_networkx
 from cosim.scenario import limits
 from cosim.scenario.settings import shown
 

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.models import read_variables
+from cosim.files.models.matrices import read_variables
 from cosim.scenario import kinds, limits, matrices, sensors
 from cosim.scenario.edits import leaves
 from cosim.scenario.fields import show_time

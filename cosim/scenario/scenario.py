@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.documents import read_document
+from cosim.files.text.documents import read_document
 from cosim.scenario import limits, pinning, sweeps
 from cosim.scenario.fields import show_time
 from cosim.scenario.inputs import Inputs

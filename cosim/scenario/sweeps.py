@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cosim.errors import ScenarioError, located
-from cosim.files.units import parse_quantity
+from cosim.files.text.units import parse_quantity
 from cosim.scenario import limits
 from cosim.scenario.edits import Edit, each_once, flatten, keys_of, leaves
 from cosim.scenario.keys import KeyPath, join, overlap

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema, model_validator
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.topologies import read_positions
+from cosim.files.graphs.topologies import read_positions
 from cosim.scenario import fields
 from cosim.scenario.fields import (
     Bitrate,

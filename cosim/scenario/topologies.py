@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from cosim.errors import ScenarioError, located
-from cosim.files.topologies import read_topology
+from cosim.files.graphs.topologies import read_topology
 from cosim.numerics.streams import Streams
 from cosim.scenario import fields, limits
 from cosim.scenario.fields import SECOND, Count, Flag, Length, Name, Names, PositiveCount

@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import cloudpickle
 
 from cosim import __version__
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 from cosim.scenario import kinds
 from cosim.scenario.fields import SECOND
 from cosim.scenario.scenario import Scenario, Variant

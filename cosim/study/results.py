@@ -15,7 +15,7 @@ TABLES = ("runs", "summary", *DETAILS, "histograms", "fronts", "missing", *TRACE
 
 
 class SweptKey(TypedDict):
-    dimension: str | None  # as `cosim.files.units` names it, where it is known
+    dimension: str | None  # as `cosim.files.text.units` names it, where it is known
     shared: bool  # swept for the whole study, not by one policy
     condition: bool  # it changes the problem, not the way of sending, so that fronts are drawn for each of its values
 

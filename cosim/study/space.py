@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cosim.errors import ScenarioError, located
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 from cosim.scenario.fields import SECOND, exact, show_time
 from cosim.scenario.keys import KeyPath, covers, join, split
 from cosim.scenario.scenario import Variant

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 from cosim.planning.base import Infeasible
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND, show_time

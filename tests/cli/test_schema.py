@@ -9,7 +9,7 @@ from jsonschema import Draft202012Validator
 from cosim.api.kinds import load_kinds
 from cosim.api.load import shipped
 from cosim.cli import application
-from cosim.files.documents import read_document
+from cosim.files.text.documents import read_document
 from cosim.scenario.schema import scenario_schema
 
 ROOT = Path(__file__).parents[2]

@@ -6,8 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from cosim.errors import ScenarioError
-from cosim.files.documents import read_document, to_toml, write_atomically
-from cosim.files.text import read_bytes, read_text
+from cosim.files.text.decoding import read_bytes, read_text
+from cosim.files.text.documents import read_document, to_toml, write_atomically
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 from cosim.errors import ScenarioError
-from cosim.files.models import parse_matrix, read_matrix, read_variables
+from cosim.files.models.matrices import parse_matrix, read_matrix, read_variables
 
 A = np.array([[0, 1], [-1, -0.5]])
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cosim.errors import ScenarioError
-from cosim.files.models import read_matrix
-from cosim.files.recordings import read_recording
-from cosim.files.topologies import read_positions, read_topology
+from cosim.files.graphs.topologies import read_positions, read_topology
+from cosim.files.logs.recordings import read_recording
+from cosim.files.models.matrices import read_matrix
 
 NAN = np.nan
 LAYOUTS = {

@@ -5,8 +5,8 @@ import networkx as nx
 import pytest
 
 from cosim.errors import ScenarioError
-from cosim.files.k7 import read_k7
-from cosim.files.topologies import from_networkx, read_positions, read_topology
+from cosim.files.graphs.k7 import read_k7
+from cosim.files.graphs.topologies import from_networkx, read_positions, read_topology
 
 LINKS = {("a", "b"): {"delay": 0.005, "delivery": 0.9}, ("b", "c"): {"delay": 0.0015, "delivery": 0.5}}
 BOTH_WAYS = LINKS | {link[::-1]: values for link, values in LINKS.items()}

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cosim.errors import ScenarioError
-from cosim.files.units import format_quantity, parse_quantity
+from cosim.files.text.units import format_quantity, parse_quantity
 
 TYPED = {
     "time": {"100 µs": "1e-4", "100 us": "1e-4", "2 min": 120, "1.5 h": 5400, "0,5 s": "0.5", "10\xa0MS": "0.01",

@@ -6,7 +6,7 @@ import pytest
 
 import cosim
 from cosim.engine.preflight import preflight
-from cosim.files.documents import to_toml
+from cosim.files.text.documents import to_toml
 from cosim.scenario import keys
 from cosim.scenario.scenario import variants
 from tests.scenarios import OSCILLATOR, setup_of, walk

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from cosim.errors import ScenarioError
-from cosim.files.units import format_quantity
+from cosim.files.text.units import format_quantity
 from cosim.planning.allocation.exact import branch_and_bound
 from cosim.planning.allocation.searches import greedy, improve
 from cosim.planning.allocation.space import Choice, Space

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cosim.errors import ScenarioError
-from cosim.files.cells import is_number, is_value
+from cosim.files.tables.cells import is_number, is_value
 
 MAX_CELLS = 25_000_000
 SPACE = " "

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.cells import CLOCK, DAY, QUANTITY, is_date, is_missing, is_number, is_value, split_unit
-from cosim.files.dialect import MAX_CELLS, SPACE, Grid, split_text, too_many_cells
-from cosim.files.header import IsHeader, extent, find_header
-from cosim.files.numbers import AmbiguousNumberError, could_be_either, decimal_mark, plain_numbers, to_number
-from cosim.files.text import count, decode, read_bytes
-from cosim.files.xlsx import is_workbook, split_workbook
+from cosim.files.tables.cells import CLOCK, DAY, QUANTITY, is_date, is_missing, is_number, is_value, split_unit
+from cosim.files.tables.dialect import MAX_CELLS, SPACE, Grid, split_text, too_many_cells
+from cosim.files.tables.header import IsHeader, extent, find_header
+from cosim.files.tables.numbers import AmbiguousNumberError, could_be_either, decimal_mark, plain_numbers, to_number
+from cosim.files.tables.xlsx import is_workbook, split_workbook
+from cosim.files.text.decoding import count, decode, read_bytes
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|summe|average):?", re.I)
 

@@ -12,7 +12,7 @@ from typing import Any
 import tomli_w
 
 from cosim.errors import ScenarioError
-from cosim.files.text import MEGABYTE, extension, line_at, read_text, tidy
+from cosim.files.text.decoding import MEGABYTE, extension, line_at, read_text, tidy
 
 MAX_DOCUMENT_BYTES = 16 * MEGABYTE
 MAX_NESTING = 32

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.matlab import mat_variables
-from cosim.files.tables import read_numbers
-from cosim.files.text import decode, extension, read_bytes
-from cosim.files.xlsx import is_workbook, open_archive
+from cosim.files.models.matlab import mat_variables
+from cosim.files.tables.table import read_numbers
+from cosim.files.tables.xlsx import is_workbook, open_archive
+from cosim.files.text.decoding import decode, extension, read_bytes
 
 Matrix = NDArray[np.float64]
 

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError, located
-from cosim.files.cells import identifiers, is_missing
-from cosim.files.dates import to_seconds
-from cosim.files.dialect import split_text
-from cosim.files.documents import parse_json
-from cosim.files.tables import Table, find_column, make_table
-from cosim.files.text import count, read_text
+from cosim.files.tables.cells import identifiers, is_missing
+from cosim.files.tables.dates import to_seconds
+from cosim.files.tables.dialect import split_text
+from cosim.files.tables.table import Table, find_column, make_table
+from cosim.files.text.decoding import count, read_text
+from cosim.files.text.documents import parse_json
 
 Array = NDArray[np.float64]
 Steps = tuple[Array, Array]

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.files.cells import is_missing, split_unit, words
-from cosim.files.text import some
-from cosim.files.units import parse_quantity, unit_factor
+from cosim.files.tables.cells import is_missing, split_unit, words
+from cosim.files.text.decoding import some
+from cosim.files.text.units import parse_quantity, unit_factor
 
 _SPELLINGS = {
     "from": "from source src sender tx transmitter u start origin node1 nodea fromnode fromnodeid sourcenode",

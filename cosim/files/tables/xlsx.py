@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.files.dialect import MAX_CELLS, Grid, too_many_cells
-from cosim.files.text import MAX_BYTES, MEGABYTE, some
+from cosim.files.tables.dialect import MAX_CELLS, Grid, too_many_cells
+from cosim.files.text.decoding import MAX_BYTES, MEGABYTE, some
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _MAX_ROWS = 2**20

@@ -10,11 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError
-from cosim.files.cells import CLOCK, DAY, QUANTITY, identifiers, is_date, is_missing, is_number, split_unit, words
-from cosim.files.dates import to_seconds
-from cosim.files.tables import Table
-from cosim.files.text import some
-from cosim.files.units import unit_factor
+from cosim.files.tables.cells import (
+    CLOCK,
+    DAY,
+    QUANTITY,
+    identifiers,
+    is_date,
+    is_missing,
+    is_number,
+    split_unit,
+    words,
+)
+from cosim.files.tables.dates import to_seconds
+from cosim.files.tables.table import Table
+from cosim.files.text.decoding import some
+from cosim.files.text.units import unit_factor
 
 _TIME_WORDS = frozenset({"time", "timestamp", "datetime", "date", "elapsed", "uptime", "unixtime", "zeit", "temps"})
 _TIME_NAMES = frozenset({"t", "ts", "tsec", "utc", "unix", "datum", "tiempo", "timestamps", "times"})

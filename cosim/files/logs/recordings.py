@@ -11,11 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError, located
-from cosim.files.cells import identifiers, is_date, is_value, words
-from cosim.files.dialect import MAX_CELLS, SPACE
-from cosim.files.tables import Table, find_column, read_table
-from cosim.files.text import count, some
-from cosim.files.timelines import (
+from cosim.files.logs.timelines import (
     Clock,
     clock_at,
     clock_cells,
@@ -25,6 +21,10 @@ from cosim.files.timelines import (
     no_time,
     read_clock,
 )
+from cosim.files.tables.cells import identifiers, is_date, is_value, words
+from cosim.files.tables.dialect import MAX_CELLS, SPACE
+from cosim.files.tables.table import Table, find_column, read_table
+from cosim.files.text.decoding import count, some
 
 Array = NDArray[np.float64]
 

@@ -1,8 +1,8 @@
 """GraphML, as NetworkX, the Topology Zoo, Gephi and yEd write it."""
 
 from cosim.errors import ScenarioError
-from cosim.files.graphs import Listing
-from cosim.files.markup import Element
+from cosim.files.graphs.graph import Listing
+from cosim.files.text.markup import Element
 
 
 def list_graphml(root: Element) -> Listing:

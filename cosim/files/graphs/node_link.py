@@ -3,7 +3,7 @@
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.files.graphs import Listing
+from cosim.files.graphs.graph import Listing
 
 _SHAPE = 'Write {"nodes": [{"id": "a"}, {"id": "b"}], "links": [{"source": "a", "target": "b"}]}.'
 

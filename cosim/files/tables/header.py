@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cosim.files.cells import is_missing, is_value, split_unit
-from cosim.files.dialect import SPACE, Grid
+from cosim.files.tables.cells import is_missing, is_value, split_unit
+from cosim.files.tables.dialect import SPACE, Grid
 
 IsHeader = Callable[[list[str]], bool]
 

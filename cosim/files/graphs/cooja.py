@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cosim.errors import ScenarioError
-from cosim.files.graphs import Listing
-from cosim.files.markup import Element
+from cosim.files.graphs.graph import Listing
+from cosim.files.text.markup import Element
 
 
 def list_cooja(root: Element) -> Listing:

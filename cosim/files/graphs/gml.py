@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.files.graphs import Listing
+from cosim.files.graphs.graph import Listing
 
 MAX_NESTING = 32
 _TOKEN = re.compile(r'\n|#.*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')

@@ -9,8 +9,8 @@ from typing import Any
 import networkx as nx
 
 from cosim.errors import ScenarioError
-from cosim.files.links import LinkReader
-from cosim.files.text import count, some
+from cosim.files.graphs.links import LinkReader
+from cosim.files.text.decoding import count, some
 
 MAX_LINKS = 2_000_000
 

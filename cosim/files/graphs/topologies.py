@@ -13,19 +13,19 @@ from pathlib import Path
 import networkx as nx
 
 from cosim.errors import ScenarioError, located
-from cosim.files.cooja import list_cooja
-from cosim.files.documents import parse_json
-from cosim.files.edge_lists import list_edges
-from cosim.files.gml import list_gml
-from cosim.files.graphml import list_graphml
-from cosim.files.graphs import Listing, normalize
-from cosim.files.k7 import parse_k7
-from cosim.files.markup import parse_xml
-from cosim.files.node_link import list_node_link
-from cosim.files.positions import list_positions
-from cosim.files.tables import read_grid
-from cosim.files.text import MEGABYTE, decode, extension, line_at, read_bytes
-from cosim.files.xlsx import is_workbook
+from cosim.files.graphs.cooja import list_cooja
+from cosim.files.graphs.edge_lists import list_edges
+from cosim.files.graphs.gml import list_gml
+from cosim.files.graphs.graph import Listing, normalize
+from cosim.files.graphs.graphml import list_graphml
+from cosim.files.graphs.k7 import parse_k7
+from cosim.files.graphs.node_link import list_node_link
+from cosim.files.graphs.positions import list_positions
+from cosim.files.tables.table import read_grid
+from cosim.files.tables.xlsx import is_workbook
+from cosim.files.text.decoding import MEGABYTE, decode, extension, line_at, read_bytes
+from cosim.files.text.documents import parse_json
+from cosim.files.text.markup import parse_xml
 
 MAX_TOPOLOGY_BYTES = 64 * MEGABYTE
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.files.cells import NUMBER, QUANTITY, TRUTH, is_missing
+from cosim.files.tables.cells import NUMBER, QUANTITY, TRUTH, is_missing
 
 _GROUPING = str.maketrans({"−": "-", "d": "e", "D": "e"} | dict.fromkeys(" '\u2019\xa0\u202f"))
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:[^\d{mark}]\d+)?") for mark in ".,"}

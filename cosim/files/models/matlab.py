@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.files.text import MAX_BYTES
+from cosim.files.text.decoding import MAX_BYTES
 
 _MAX_DEPTH = 32
 # Types of element, and classes of array, as the format numbers them.

@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 
 from cosim.errors import ScenarioError
-from cosim.files.cells import identifiers, split_unit, words
-from cosim.files.dialect import Grid
-from cosim.files.tables import Table, make_table
-from cosim.files.units import unit_factor
+from cosim.files.tables.cells import identifiers, split_unit, words
+from cosim.files.tables.dialect import Grid
+from cosim.files.tables.table import Table, make_table
+from cosim.files.text.units import unit_factor
 
 _X = frozenset({"x", "lon", "lng", "long", "longitude", "east", "easting"})
 _Y = frozenset({"y", "lat", "latitude", "north", "northing"})

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.cells import QUANTITY, identifiers, is_missing, is_number, split_unit
-from cosim.files.dialect import SPACE, Grid
-from cosim.files.graphs import Listing
-from cosim.files.links import DIMENSIONS, role_of
-from cosim.files.tables import Table, make_table
-from cosim.files.text import count, some
-from cosim.files.units import unit_factor
+from cosim.files.graphs.graph import Listing
+from cosim.files.graphs.links import DIMENSIONS, role_of
+from cosim.files.tables.cells import QUANTITY, identifiers, is_missing, is_number, split_unit
+from cosim.files.tables.dialect import SPACE, Grid
+from cosim.files.tables.table import Table, make_table
+from cosim.files.text.decoding import count, some
+from cosim.files.text.units import unit_factor
 
 _SKIP = ("", "ignore")
 _HOW = 'columns = ["from", "to", "delivery"], or "delay (ms)", "loss", "bitrate" or "channel"'

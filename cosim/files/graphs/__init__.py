@@ -1,0 +1,1 @@
+"""Topologies, positions and link traces."""

@@ -1,0 +1,1 @@
+"""Recorded logs, as values at ascending times."""

@@ -1,0 +1,1 @@
+"""Matrices and the models that hold them."""

@@ -1,0 +1,1 @@
+"""Opening files, and the notations that every reader shares."""
