@@ -116,7 +116,7 @@ class Replication:
         return Record(
             summary=summary,
             tables={"sensors": sensors, "states": states, **tables, "histograms": histograms},
-            warnings=diagnose(summary, sensors, recentred=self.recentred) | warnings,
+            warnings=diagnose(summary, sensors, recentred=self.recentred) | self.score.review.warnings() | warnings,
             traces=self.tracer.close() if self.tracer else {},
         )
 

@@ -20,6 +20,7 @@ class Score:
     def __init__(self, setup: Setup, streams: Streams) -> None:
         self.setup = setup
         self.scored = setup.plant.scored(setup)
+        self.review = setup.plant.review(setup)
         count = len(self.scored.names)
         # Whole covariances are judged at random ticks, which no period can alias with.
         self.thinning = max(1, min(-(-count // 16), (setup.ticks - setup.first_tick) // 50))
@@ -44,6 +45,7 @@ class Score:
         self._require_finite(estimates)
         counted = slice(max(self.setup.first_tick - block.start, 0), None)
         errors, variances = (estimates.means - block.truth)[counted], estimates.variances[counted]
+        self.review.add(block.stop - len(errors), errors, block.truth[counted])
         covariances = estimates.covariances
         if (noise := self.scored.noise) is not None:
             prompt = delivered.where(delivered.arrived == delivered.tick * self.setup.step)

@@ -51,7 +51,7 @@ class Kalman(Estimator):
         if self.silence == "truncated" and self.late != "replay" and bands:
             problem = f'"truncated" needs to replay the past, and `late` is "{self.late}"'
             raise ScenarioError(problem, 'Set `late = "replay"`, or choose another rule.', key="silence")
-        unsafe = bool(bands) and (self.late != "replay" or setup.plant.has_gaps(setup))
+        unsafe = bool(bands) and (self.late != "replay" or bool(setup.plant.sample_ticks(setup)))
         rules = {}
         for sensor, band in bands.items():
             if self.silence == "auto":

@@ -48,6 +48,17 @@ class Block:
         raise NotImplementedError
 
 
+class Review:
+    """Looks over one run's errors, for what only the plant's kind can tell about them."""
+
+    def add(self, start: int, errors: Floats, truth: Floats) -> None:
+        """The scored ticks from `start` on, by scored quantities. Both are NaN where the truth is not known."""
+
+    def warnings(self) -> dict[str, str]:
+        """By a short code."""
+        return {}
+
+
 class Plant(Kind):
     family: ClassVar[str] = "plant"
     discrete: Flag = False
@@ -72,9 +83,12 @@ class Plant(Kind):
         """The nanoseconds that a run lasts if the scenario does not say."""
         return None
 
-    def has_gaps(self, setup: Setup) -> bool:
-        """Whether a sensor may have no value at a sample time, which the estimator would take for silence."""
-        return False
+    def sample_ticks(self, setup: Setup) -> dict[int, Ints]:
+        """For each sensor that has no value at some of its sample times, by index: the ticks at which it has one."""
+        return {}
+
+    def review(self, setup: Setup) -> Review:
+        return Review()
 
     def scored(self, setup: Setup) -> Scored:
         return Scored(setup.dynamics.states, setup.dynamics.weights)

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.logs.recordings import Recording
 from cosim.files.text.decoding import count, some
+from cosim.numerics.arrays import Ints
 from cosim.numerics.streams import Streams
 from cosim.plant import recording_model as defaults
 from cosim.plant.base import Block, Scored
@@ -185,8 +186,8 @@ class RecordedPlant(LinearPlant, LogTable):
     def outgrows_floats(self, setup: Setup) -> bool:
         return False
 
-    def has_gaps(self, setup: Setup) -> bool:
-        return any(found.skipped for found in self._tracks(setup))
+    def sample_ticks(self, setup: Setup) -> dict[int, Ints]:
+        return {index: found.ticks for index, found in enumerate(self._tracks(setup)) if found.skipped}
 
     def scored(self, setup: Setup) -> Scored:
         states, weights = setup.dynamics.states, setup.dynamics.weights

@@ -69,7 +69,7 @@ def test_a_period_between_nanoseconds_leaves_no_gap(replay):
     setup = variants(cosim.load(replay({"time": rows / 30, "y": rows}, sensor={"period": "1/30 s"}, step="1/30 s")))[
         0
     ].setup
-    assert not setup.plant.has_gaps(setup)
+    assert not setup.plant.sample_ticks(setup)
 
 
 def test_a_fast_sensor_takes_each_row_once(replay):
