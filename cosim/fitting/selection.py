@@ -1,6 +1,5 @@
 """Fitting each model to a log, and keeping the one that best predicts what it was not shown."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from cosim.fitting import faults
 from cosim.fitting.filtering import Part, innovations, smoother
 from cosim.fitting.kinematic import WALK, fit_column
 from cosim.fitting.models import MODELS, Columns
+from cosim.fitting.progress import Report, reporting
 from cosim.fitting.stretches import Stretches, choose_step, split
 from cosim.numerics.arrays import Floats
 from cosim.plant.recording_log import Readings, on_ticks, usual_period
@@ -62,9 +62,19 @@ def fit_log(
     truth: list[int],
     models: list[str],
     notes: list[str],
-    progress: Callable[[int, int], None],
+    progress: Report | bool = False,
 ) -> Fitted:
-    """Fit `models` to the `chosen` columns. What is set aside or doubtful is added to `notes`."""
+    """Fit `models` to the `chosen` columns. What is set aside or doubtful is added to `notes`.
+
+    `progress` turns a bar on or off, or is a function of the steps done and their total.
+    """
+    with reporting(progress) as report:
+        return _fit(log, chosen, truth, models, notes, report)
+
+
+def _fit(
+    log: Recording, chosen: list[int], truth: list[int], models: list[str], notes: list[str], progress: Report
+) -> Fitted:
     period = usual_period(log, chosen)
     step = choose_step(log, chosen, period)
     notes += _span_caveats(log, step)
