@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import numba
 from numba.extending import register_jitable
 
+from cosim.numerics.kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A function would inherit `_nrt`, reference counting, from its caller, so each decorator states it.
@@ -42,12 +44,15 @@ def inline(function: Function) -> Function:
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    jit = numba.njit(cache=True, **_OPTIONS, **options)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT
+        return function
     try:
-        return jit(function)
+        dispatcher._cache = KernelCache(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         numba.config.CACHE_DIR = str(_private_folder())
-        return jit(function)
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def _private_folder() -> Path:
