@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +25,7 @@ from cosim.report import fits
 from cosim.scenario.fields import LONGEST, SECOND
 from cosim.scenario.plain import plain
 from cosim.scenario.settings import parse
+from cosim.study.progress import Progress
 from cosim.study.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -107,14 +108,15 @@ def fit(
     date_order: str | None = None,
     decimal: str | None = None,
     missing: str | float | Sequence[str | float] = (),
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress = None,
 ) -> Fit:
     """Fit a small model to a log by maximum likelihood, and check it on held-out data.
 
     `model` is "random_walk", "constant_velocity" or "autoregression"; by default the one that predicts best.
     `columns` are those to fit, by default all that look like readings, and may hold ``*``. `truth` names the true
     value of each, in the same order. With `out`, the scenario is also saved. The keys from `time` to `missing` settle
-    how the log is read, as they do in a recorded plant.
+    how the log is read, as they do in a recorded plant. `progress` turns the bar on or off, or is a function of the
+    steps done and their total.
     """
     if not isinstance(log, str | os.PathLike):
         raise ScenarioError(f"a {type(log).__name__} is not a file", "Save the log as CSV, and give its path.")
@@ -131,7 +133,7 @@ def fit(
         if recording.times[-1] * SECOND > LONGEST:
             raise ScenarioError("the log spans over 100 years", "Give the unit of its times.", key="time_unit")
         chosen, true = choose(recording, _names(columns), _names(truth), notes)
-        fitted = fit_log(recording, chosen, true, models, notes, progress or (lambda done, total: None))
+        fitted = fit_log(recording, chosen, true, models, notes, progress=True if progress is None else progress)
     result = Fit(notes, fitted, path.parent.resolve() / path.name, options)
     warn(notes)
     if out is not None:
