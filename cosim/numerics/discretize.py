@@ -7,30 +7,54 @@ from scipy.linalg import expm
 
 from cosim.numerics.arrays import Floats, symmetric
 
+_MOST_TERMS = 60
+
 
 def discretize(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats]:
     """The transition ``F = exp(A dt)`` and the covariance of the noise gathered over `dt` seconds.
 
-    Van Loan's exponential holds ``exp(-A dt)``, which loses every digit for a stiff plant. So it is taken over a
-    step short enough to be harmless, and doubled back up.
+    Both are summed as Taylor series over a short step `h`, and doubled back up::
+
+        F = sum (A h)^k / k!      Q_h = h sum L^k(Q) / (k + 1)!      L(X) = h (A X + X A')
+
+    That takes only products, and each entry's series ends by its own size, so the states' units change nothing.
     """
-    n = len(A)
-    halvings = _halvings(A, dt)
+    halvings = _halvings(_rate(A, dt) * dt)
+    Ah = A * (dt / 2**halvings)
+    F, Qd = np.eye(len(A)), Q * (dt / 2**halvings)
+    power, noise = F, Qd
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k in range(1, _MOST_TERMS):
+            power, noise = Ah @ power / k, Ah @ noise / (k + 1)
+            noise = noise + noise.T
+            F, Qd = F + power, Qd + noise
+            if k % 4 == 0 and _are_negligible((power, noise), F, Qd, 1e-16):
+                break
+        return _doubled(F, Qd, halvings)
+
+
+def discretize_for_draws(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats]:
+    """The same, to the last bit as Van Loan's (1978) exponential has it, wherever that is accurate.
+
+    Noise is drawn along the eigenvectors of the covariance, whose signs hang on its last bits, and a seed must keep
+    its draws. But that exponential is accurate only against its largest entry, which far-apart units defeat.
+    """
+    F, Qd = discretize(A, Q, dt)
+    n, halvings = len(A), _halvings(float(np.linalg.norm(A, 1)) * dt)
     h = dt / 2**halvings
     size = float(np.abs(Q).max()) * h or 1.0
-    E = expm(np.block([[-A * h, Q * (h / size)], [np.zeros((n, n)), A.T * h]]))
-    F = E[n:, n:].T
-    Qd = F @ E[:n, n:] * size
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(halvings):
-            F, Qd = F @ F, F @ Qd @ F.T + Qd
-        return np.ascontiguousarray(F), symmetric(Qd)
+        E = expm(np.block([[-A * h, Q * (h / size)], [np.zeros((n, n)), A.T * h]]))
+        other_F, other_Q = _doubled(E[n:, n:].T, E[n:, n:].T @ E[:n, n:] * size, halvings)
+        accurate = _are_negligible((other_F - F, 1e-4 * (other_Q - Qd)), F, Qd, 1e-11)
+    return (other_F, other_Q) if accurate and np.isfinite(other_F + other_Q).all() else (F, Qd)
 
 
 def input_gain(A: Floats, B: Floats, dt: float) -> Floats:
     """The integral of ``exp(A t) B`` over `dt` seconds: what a constant input adds to the state."""
     n, m = B.shape
-    return expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)[:n, n:]
+    whole = np.block([[A, B], [np.zeros((m, n + m))]])
+    return discretize(whole, np.zeros_like(whole), dt)[0][:n, n:]
 
 
 def repeat(F: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
@@ -46,6 +70,34 @@ def repeat(F: Floats, Q: Floats, steps: int) -> tuple[Floats, Floats]:
         return total_F, symmetric(total_Q)
 
 
-def _halvings(A: Floats, dt: float) -> int:
-    reach = float(np.linalg.norm(A, 1)) * dt
+def _rate(A: Floats, dt: float) -> float:
+    """A bound on how fast the state moves, in 1/s: the norm of `A` in the units that make it about least.
+
+    A damped power iteration finds those units, and stops once the bound is harmless for `dt` or no longer falls.
+    """
+    reach, units, best = np.abs(A) * dt, np.ones(len(A)), math.inf
+    for _ in range(64):
+        ratios = reach @ units / units
+        best = min(best, float(ratios.max()))
+        if best <= max(0.5, 2 * float(ratios.min()), 2 * float(np.diag(reach).max())):
+            break
+        units = units * np.sqrt(ratios + 0.05)
+        units = np.maximum(units / units.max(), 1e-200)
+    return best / dt if dt else 0.0
+
+
+def _halvings(reach: float) -> int:
     return math.ceil(math.log2(2 * reach)) if reach > 0.5 else 0
+
+
+def _are_negligible(changes: tuple[Floats, Floats], F: Floats, Q: Floats, share: float) -> bool:
+    """Whether changes to `F` and `Q` are within a `share` of each entry, or of the noise in the states that it joins."""
+    noise = np.sqrt(np.abs(np.diag(Q)))
+    size = np.maximum(np.abs(F), noise[:, None] / np.where(noise > 0, noise, np.inf))
+    return not ((np.abs(changes[0]) > share * size) | (np.abs(changes[1]) > share * np.outer(noise, noise))).any()
+
+
+def _doubled(F: Floats, Q: Floats, times: int) -> tuple[Floats, Floats]:
+    for _ in range(times):
+        F, Q = F @ F, F @ Q @ F.T + Q
+    return np.ascontiguousarray(F), symmetric(Q)

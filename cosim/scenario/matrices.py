@@ -129,13 +129,20 @@ def covariance(array: Floats, size: int, key: str) -> Floats:
     else:
         mend = f"Give a number, a diagonal of {size}, or a {size} by {size} matrix."
         raise ScenarioError(describe(array), mend, key=key)
-    # Judge the correlations, so that a fault among small variances does not hide behind a large one.
-    scale = np.sqrt(np.maximum(np.abs(np.diag(P)), 1e-8 * np.abs(P).max())) + 1e-150
-    scaled = P / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > 1e-6:
-        raise ScenarioError(f"{shown(array.tolist())} is not symmetric", "A covariance equals its transpose.", key=key)
-    if np.linalg.eigvalsh(symmetric(scaled))[0] < -1e-7:
-        lowest = np.linalg.eigvalsh(symmetric(P))[0]
-        problem = f"{shown(array.tolist())} is not positive semidefinite: it has the eigenvalue {lowest:.3g}"
-        raise ScenarioError(problem, "Variances cannot be negative, nor correlations pass 1.", key=key)
+    _require_semidefinite(P, shown(array.tolist()), key)
     return frozen(symmetric(P))
+
+
+def _require_semidefinite(P: Floats, quoted: str, key: str) -> None:
+    """The correlations are judged, so that a fault among small variances does not hide behind a large one."""
+    problem, variances = f"{quoted} is not positive semidefinite", np.diag(P)
+    if variances.min() < 0:
+        mend = "A variance cannot be negative. If that is only rounding, make its row and column 0."
+        raise ScenarioError(f"{problem}: it has the variance {variances.min():.3g}", mend, key=key)
+    scale = np.sqrt(variances)
+    room = np.outer(scale, scale)
+    if (np.abs(P - P.T) > 1e-6 * room).any():
+        raise ScenarioError(f"{quoted} is not symmetric", "A covariance equals its transpose.", key=key)
+    if (np.abs(P) > 2 * room).any() or np.linalg.eigvalsh(symmetric(P) / np.where(room > 0, room, 1))[0] < -1e-7:
+        mend = "Correlations cannot pass 1: shrink the entries off the diagonal, or raise those on it."
+        raise ScenarioError(f"{problem}: some combination of its quantities has a negative variance", mend, key=key)

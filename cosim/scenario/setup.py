@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.discretize import discretize, repeat
+from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
 from cosim.numerics.streams import Streams
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, TrafficTable
@@ -45,7 +45,7 @@ class Dynamics:
         if ticks != 1:
             return discretize(self.A, self.Q, step * ticks / SECOND)
         if step not in self._one_tick:
-            self._one_tick[step] = discretize(self.A, self.Q, step / SECOND)
+            self._one_tick[step] = discretize_for_draws(self.A, self.Q, step / SECOND)
         F, Q = self._one_tick[step]
         return F.copy(), Q.copy()
 
