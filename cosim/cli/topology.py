@@ -32,19 +32,22 @@ def topology(
     directed: Annotated[
         bool | None, typer.Option("--directed/--undirected", help="Whether links go one way, whatever the file says.")
     ] = None,
+    campaign: Annotated[
+        bool | None, typer.Option("--campaign/--no-campaign", help="Whether a K7 trace logs only receptions.")
+    ] = None,
     policy: Policy = None,
     settings: Settings = None,
 ) -> None:
     """Summarize and draw a graph, or a scenario's network.
 
-    It reads GraphML, GML, node-link JSON, edge lists, Cooja simulations and K7 traces, gzipped or not. Without
-    --out or --json, the drawing is NAME.topology.png in the working folder.
+    It reads GraphML, GML, node-link JSON, edge lists, tables of positions, Cooja simulations and K7 traces, gzipped
+    or not. Without --out or --json, the drawing is NAME.topology.png in the working folder.
     """
     from cosim.report import graphs
 
     if out is not None and out.suffix.lower() in (".pdf", ".jpg", ".jpeg", ".eps"):
         raise ScenarioError(f"it cannot draw {out.suffix}", "End the name in .png or .svg.", key="--out", file=out)
-    graph, layout = _read(file, columns, directed, policy, settings)
+    graph, layout = _read(file, columns, directed, campaign, policy, settings)
     counts = graphs.counts(graph)
     if as_json:
         console.emit(json.dumps(counts))
@@ -68,7 +71,12 @@ def _draw(graph: "nx.DiGraph", layout: "Layout | None", title: str, path: Path) 
 
 
 def _read(
-    file: str, columns: str | None, directed: bool | None, policy: str | None, settings: list[str] | None
+    file: str,
+    columns: str | None,
+    directed: bool | None,
+    campaign: bool | None,
+    policy: str | None,
+    settings: list[str] | None,
 ) -> tuple["nx.DiGraph", "Layout | None"]:
     from cosim.api.load import locate
     from cosim.files.graphs.topologies import read_topology
@@ -77,15 +85,15 @@ def _read(
 
     path = locate(file)
     if _is_scenario(path):
-        if columns is not None or directed is not None:
-            problem = "--columns and --directed are for graph files, and this is a scenario"
+        if (columns, directed, campaign) != (None, None, None):
+            problem = "--columns, --directed and --campaign are for graph files, and this is a scenario"
             raise ScenarioError(problem, "Set them in its `network.topology`.", file=file)
         setup = variants(options.load(file, settings), policy)[0].setup
         return setup.graph, Layout(setup)
     if policy is not None or settings:
         raise ScenarioError("--policy and --set are for scenarios, and this is a graph", "Leave them out.", file=file)
     names = None if columns is None else [name.strip() for name in re.split("[,;]", columns)]
-    return read_topology(path, columns=names, directed=directed), None
+    return read_topology(path, columns=names, directed=directed, campaign=campaign), None
 
 
 def _is_scenario(path: Path) -> bool:

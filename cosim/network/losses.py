@@ -17,6 +17,7 @@ from cosim.scenario.fields import (
     SECOND,
     Count,
     Duration,
+    Flag,
     Length,
     Name,
     NonNegative,
@@ -163,6 +164,8 @@ class Replayed(LossModel):
     """The time in the trace at which the run starts."""
     link: tuple[Name, Name] | None = None
     """The sender and receiver to replay. By default, each link's own."""
+    campaign: Flag | None = None
+    """Whether the trace logs only receptions. By default its rows tell."""
     _trace: LinkTrace = PrivateAttr()
     _nodes: frozenset[str] = PrivateAttr()
 
@@ -170,12 +173,15 @@ class Replayed(LossModel):
     def _load(self, info: ValidationInfo) -> Self:
         assert isinstance(info.context, Context)
         with located("file"):
-            self._trace = info.context.inputs.read(self.file, read_k7, channel=self.channel)
+            self._trace = info.context.inputs.read(self.file, read_k7, channel=self.channel, campaign=self.campaign)
         self._nodes = frozenset(node for pair in self._trace.links for node in pair)
         if self.offset / SECOND > self._trace.duration:
             problem = f"{self.offset / SECOND:g} s is past the end of the trace, {self._trace.duration:g} s"
             raise ScenarioError(problem, "Give an earlier time.", key="offset")
         return self
+
+    def file_notes(self) -> tuple[str, ...]:
+        return self._trace.notes
 
     def mean(self, link: Link, setup: Setup) -> float:
         ratios, shares = self._replayed(link, setup)

@@ -1,7 +1,7 @@
 """Resolving `[network]` into a graph in which every link has a channel."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import networkx as nx
 import numpy as np
@@ -13,6 +13,12 @@ from cosim.scenario.tables import NetworkTable
 from cosim.scenario.topologies import add_links
 
 _EARTH_RADIUS = 6_371_000
+
+
+@runtime_checkable
+class ReadFromFile(Protocol):
+    def file_notes(self) -> tuple[str, ...]:
+        """What was merged, skipped or assumed in reading."""
 
 
 class Map:
@@ -77,7 +83,16 @@ class Map:
                 raise ScenarioError(f"the link from {source!r} to {target!r} has no channel", mend, key=key)
             if name not in channels:
                 raise ScenarioError(f"there is no channel {name!r}", suggest(name, channels), key=key)
+        self._note_loss_files(channels)
         return channels
+
+    def _note_loss_files(self, channels: Mapping[str, Any]) -> None:
+        """A trace that is the topology too has had its say."""
+        said = set(self.graph.graph.get("notes", ()))
+        for table in (*channels.values(), *self.network.links):
+            if isinstance(table.loss, ReadFromFile):
+                self.notes += [f"Loss: {note}" for note in table.loss.file_notes() if note not in said]
+                said.update(table.loss.file_notes())
 
     def _place(self, warnings: list[str]) -> None:
         strangers = []

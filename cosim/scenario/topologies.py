@@ -37,19 +37,23 @@ def add_links(graph: nx.DiGraph, links: tuple[LinkTable, ...]) -> None:
 
 @register("file")
 class TopologyFile(Topology):
-    """GraphML, GML, node-link JSON, an edge list, a Cooja simulation or a K7 trace."""
+    """GraphML, GML, node-link JSON, an edge list, a table of positions, a Cooja simulation or a K7 trace."""
 
     default_sink: ClassVar[str] = "estimator"
     file: Name
     columns: Names | None = None
     """What an edge list's columns hold, such as ["from", "to", "delay (ms)"]."""
     directed: Flag | None = None
+    campaign: Flag | None = None
+    """Whether a K7 trace logs only receptions. By default its rows tell."""
     _read: nx.DiGraph = PrivateAttr()
 
     @model_validator(mode="after")
     def _load(self, info: ValidationInfo) -> Self:
         assert isinstance(info.context, Context)
-        self._read = info.context.inputs.read(self.file, read_topology, columns=self.columns, directed=self.directed)
+        self._read = info.context.inputs.read(
+            self.file, read_topology, columns=self.columns, directed=self.directed, campaign=self.campaign
+        )
         return self
 
     def graph(self) -> nx.DiGraph:

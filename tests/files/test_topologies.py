@@ -5,7 +5,6 @@ import networkx as nx
 import pytest
 
 from cosim.errors import ScenarioError
-from cosim.files.graphs.k7 import read_k7
 from cosim.files.graphs.topologies import from_networkx, read_positions, read_topology
 
 LINKS = {("a", "b"): {"delay": 0.005, "delivery": 0.9}, ("b", "c"): {"delay": 0.0015, "delivery": 0.5}}
@@ -153,32 +152,57 @@ def test_positions(save, text):
     assert read_positions(save(text)) == {"1": (1.5, 2), "sink": (3, 4)}
 
 
-def k7(rows):
-    header = '{"stop_date": "2020-01-01T00:10:00.0"}\ndatetime,src,dst,channel,pdr\n'
-    return header + "".join(f"2020-01-01T00:0{row}\n" for row in rows)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "node,x,y\na,0.5,1\nb,2,3",
+        "Y (cm);X (cm);Name;z\n100;50;a;7\n300;200;b;7",
+        "room,pos_x,pos_y\na,0.5,1\nb,2,3",
+        "a 0.5 1\nb 2 3",
+    ],
+)
+def test_a_table_of_positions_has_nodes_and_no_links(save, text):
+    graph = read_topology(save(text))
+    assert dict(graph.nodes(data="position")) == {"a": (0.5, 1), "b": (2, 3)}
+    assert not graph.edges
+    assert not graph.graph["geographic"]
+    assert "no links" in notes(graph)
 
 
-def steps(trace, *link):
-    return [values.tolist() for values in trace.links[link]]
+def test_latitudes_are_on_the_globe(save):
+    graph = read_topology(save("site,lat,lon\na,50,7\nb,51,8"))
+    assert graph.graph["geographic"]
+    assert graph.nodes["a"]["position"] == (7, 50)
 
 
-def test_a_receiver_absent_from_a_measured_burst_heard_nothing(save):
-    rows = ["0:00,a,b,11,1", "0:01,a,c,11,0.5", "1:00,b,a,11,1", "2:00,a,b,12,0.5", "5:00,a,b,11,0.5"]
-    path = save(k7(rows))
-    trace = read_k7(path)
-    assert trace.duration == 600
-    assert steps(trace, "a", "b") == [[0, 300], [0.75, 0.5]]
-    assert steps(trace, "a", "c") == [[0, 300], [0.25, 0]]
-    assert steps(read_k7(path, channel=11), "a", "c") == [[0, 300], [0.5, 0]]
-    assert read_topology(path)["a"]["b"] == {"delivery": 0.625}
-    with pytest.raises(ScenarioError, match="Choose from 11, 12"):
-        read_k7(path, channel=26)
+def test_a_height_is_not_a_name(save):
+    with pytest.raises(ScenarioError, match="called node"):
+        read_positions(save("x,y,z\n1,2,3\n4,5,6"))
 
 
-def test_a_ratio_holds_in_a_trace_of_changes(save):
-    trace = read_k7(save(k7(["0:00,a,b,,1", "0:00,a,c,,0.5", "0:00,b,a,,1", "5:00,a,b,,0.25"])))
-    assert steps(trace, "a", "b") == [[0, 300], [1, 0.25]]
-    assert steps(trace, "a", "c") == [[0], [0.5]]
+@pytest.mark.parametrize(
+    ("text", "options", "doubt"),
+    [
+        ("from,to,x,y\n1,2,0.5,1\n2,3,4,5", {}, False),
+        ("node x,node y,weight\n1,2,5\n2,3,5", {}, False),
+        ("1.1 1.2 5\n2.1 2.2 5", {}, True),
+        ("1 0 0.9\n2 0 0.8", {}, False),
+        ("1 10 20\n2 30 40", {}, True),
+        ("a 0.5 1\nb 2 3", {"columns": ["from", "to"]}, False),
+    ],
+)
+def test_links_are_not_taken_for_positions(save, text, options, doubt):
+    graph = read_topology(save(text), **options)
+    assert len(graph.edges) == 4
+    assert ("node,x,y" in notes(graph)) == doubt
+
+
+@pytest.mark.parametrize(("one", "other"), [("RELAY", "Relay"), ("pump 1", "pump_1")])
+def test_names_that_look_alike_are_noted(save, one, other):
+    graph = read_topology(save(f"from,to\na,{one}\nb,{other}"))
+    assert len(graph) == 4
+    assert f"{one!r}, {other!r}" in notes(graph)
+    assert not notes(read_topology(save(f"from,to\na,{one}\nb,{one}")))
 
 
 ZOO = {

@@ -20,10 +20,19 @@ _SKIP = ("", "ignore")
 _HOW = 'columns = ["from", "to", "delivery"], or "delay (ms)", "loss", "bitrate" or "channel"'
 
 
-def list_edges(grid: Grid, path: Path, columns: Sequence[str] | None) -> Listing:
+def edge_table(grid: Grid, path: Path) -> Table:
     if grid.separator == SPACE:
         grid.rows = [_attach_units(row) for row in grid.rows]
-    table = make_table(grid, path, is_header=_is_header, labels=2)
+    return make_table(grid, path, is_header=_is_header, labels=2)
+
+
+def names_links(table: Table) -> bool:
+    """Whether the header has both ends of a link, or what only a link has."""
+    roles = {role_of(name)[0] for name in table.names}
+    return {"from", "to"} <= roles or not roles.isdisjoint(DIMENSIONS)
+
+
+def list_edges(table: Table, columns: Sequence[str] | None) -> Listing:
     if len(table.columns) < 2:
         problem = f"has only {table.columns[0][0][:40]!r}, where a link needs two nodes"
         raise table.error(0, problem, "Give an edge list, or GraphML, GML, node-link JSON, Cooja or K7.")

@@ -63,6 +63,7 @@ def normalize(
     graph = nx.DiGraph(notes=list(listing.notes), geographic=False)
     names = _names(listing, graph.graph["notes"]) if labels else {node: node for node in listing.nodes}
     graph.add_nodes_from((name, {"id": node}) for node, name in names.items())
+    _note_lookalikes(listing, graph.graph["notes"])
     _add_positions(graph, listing, names)
     _add_links(graph, listing, names, directed, LinkReader(listing.attributes, delay_unit))
     return graph
@@ -91,6 +92,18 @@ def _names(listing: Listing, notes: list[str]) -> dict[str, str]:
     if renamed:
         notes.append(f"Renamed {count(len(renamed), 'node')} with a repeated label: {some(renamed)}.")
     return names
+
+
+def _note_lookalikes(listing: Listing, notes: list[str]) -> None:
+    """Ids that differ only in letter case or spacing were likely meant as one."""
+    spellings: dict[str, list[str]] = {}
+    for node in listing.nodes:
+        spellings.setdefault(re.sub(r"[\s_]+", " ", node.casefold()), []).append(node)
+    if alike := [node for group in spellings.values() if len(group) > 1 for node in group]:
+        notes.append(
+            f"Kept apart nodes whose names differ only in case or spacing: {some(alike)}. "
+            "If some are one node, spell them alike."
+        )
 
 
 def _coordinates(attributes: Mapping[str, Any]) -> tuple[Any, Any, bool] | None:

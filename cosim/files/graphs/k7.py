@@ -1,31 +1,41 @@
-"""K7 connectivity traces: a line of JSON, then a table of delivery ratios by time, link and radio channel."""
+"""K7 connectivity traces: each link's delivery ratio over time.
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from datetime import datetime
+The format is defined by the 6TiSCH simulator's reader, `ConnectivityMatrixK7`. Every link starts at 0 on each of the
+header's radio channels. A row sets one channel, or all if it names none, and the value holds until the next row.
+
+A measurement campaign logs only receptions, and that reading would keep a dead link at its last good value. So there
+a receiver that is absent from its sender's burst heard nothing.
+"""
+
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.errors import ScenarioError, located
-from cosim.files.tables.cells import identifiers, is_missing
-from cosim.files.tables.dates import to_seconds
-from cosim.files.tables.dialect import split_text
-from cosim.files.tables.table import Table, find_column, make_table
+from cosim.errors import ScenarioError
+from cosim.files.graphs.k7_rows import Rows, parse_rows
 from cosim.files.text.decoding import count, read_text
-from cosim.files.text.documents import parse_json
 
 Array = NDArray[np.float64]
 Steps = tuple[Array, Array]
-_Report = tuple[float, str, float]
-"""A time, a receiver and its delivery ratio."""
+_Ratios = dict[tuple[str, str], dict[str, dict[float, float]]]
+"""By sender and receiver, then by radio channel: the delivery ratio from each time on. It is 0 before the first."""
 
 _BURST_SECONDS = 60.0
+_FEWEST_FOR_CAMPAIGN = 20  # rows
+
+_AS_CAMPAIGN = (
+    "Read the trace as a measurement campaign: a receiver that is absent from a burst heard nothing. "
+    "With `campaign` off, each ratio holds until its next row, as in the 6TiSCH simulator."
+)
+_AS_CHANGES = (
+    "Read the trace as the 6TiSCH simulator does: a link starts at 0, and each ratio holds until its next row. "
+    "If the trace logs only receptions, turn `campaign` on."
+)
 
 
 @dataclass(frozen=True)
@@ -43,119 +53,131 @@ class LinkTrace:
         return float(np.clip(np.average(ratios, weights=spans if spans.any() else None), 0, 1))
 
 
-def read_k7(path: Path, *, channel: int | None = None) -> LinkTrace:
+@dataclass
+class _Burst:
+    """What the receivers logged of one sender's turn on one radio channel."""
+
+    start: float
+    end: float
+    heard: dict[str, float] = field(default_factory=dict)
+
+
+_Bursts = dict[tuple[str, str], list[_Burst]]
+"""By sender and radio channel, in order of time."""
+
+
+def read_k7(path: Path, *, channel: int | None = None, campaign: bool | None = None) -> LinkTrace:
     """The delivery ratio of each link over time: on one radio `channel`, or the mean over them, as hopping sees it.
 
-    In a measurement campaign, senders take turns and only receptions are logged, so a receiver that is absent from
-    a sender's burst heard nothing. Such a trace is known by its turns and by having no ratio of zero. In any other,
-    rows are changes, and a ratio holds until the next. Either way, a first ratio also holds before its time.
+    `campaign` says whether the trace logs only receptions. By default its rows tell.
     """
-    return parse_k7(read_text(path), path, channel=channel)
+    return parse_k7(read_text(path), path, channel=channel, campaign=campaign)
 
 
-def parse_k7(text: str, path: Path, *, channel: int | None = None) -> LinkTrace:
-    start = text.find("{")
-    if start < 0 or text[:start].strip():
-        raise ScenarioError(
-            "line 1 is not the JSON header of a K7 trace", "Check that it is the right file.", file=path
-        )
-    first, _, rest = text[start:].partition("\n")
-    line = text.count("\n", 0, start) + 1
-    header = parse_json(first.rstrip(",;\t "), path, first_line=line)
-    grid = split_text("\n" * line + rest, path, single_column=False)
-    table = make_table(grid, path, is_header=lambda row: "pdr" in map(str.lower, row))
-    with located(file=path):
-        times, duration = _times(table, header)
-        reports = _reports(table, times)
-    is_campaign = _is_campaign(reports)
-    if channel is not None:
-        known = sorted({radio for _, radio in reports if radio}, key=lambda radio: (len(radio), radio))
-        reports = {key: rows for key, rows in reports.items() if key[1] in ("", str(channel))}
-        if not reports:
+def parse_k7(text: str, path: Path, *, channel: int | None = None, campaign: bool | None = None) -> LinkTrace:
+    trace = parse_rows(text, path)
+    channels = trace.channels
+    if channel is not None and channels != ("",):
+        if str(channel) not in channels:
             problem = f"the trace has no radio channel {channel}"
-            raise ScenarioError(problem, f"Choose from {', '.join(known)}.", key="channel", file=path)
-    by_link: dict[tuple[str, str], list[Steps]] = defaultdict(list)
-    for (sender, _), rows in reports.items():
-        for receiver, steps in (_bursts(rows) if is_campaign else _changes(rows)).items():
-            by_link[sender, receiver].append(steps)
-    radios = len({radio for _, radio in reports})
-    links = {link: _mean(steps, radios if is_campaign else len(steps)) for link, steps in by_link.items()}
-    if is_campaign:
-        table.notes.append("The trace logs only receptions, so a receiver that is absent from a burst counts as zero.")
-    return LinkTrace(duration, links, tuple(table.notes))
+            raise ScenarioError(problem, f"Choose from {', '.join(channels)}.", key="channel", file=path)
+        channels = (str(channel),)
+    bursts = {} if campaign is False else _bursts(trace)
+    if campaign is None:
+        campaign = _is_campaign(trace, bursts)
+    trace.notes.insert(0, _AS_CAMPAIGN if campaign else _AS_CHANGES)
+    ratios = _as_campaign(bursts) if campaign else _as_changes(trace)
+    links = {link: _mean([steps.get(each, {}) for each in channels]) for link, steps in ratios.items()}
+    return LinkTrace(trace.duration, links, tuple(trace.notes))
 
 
-def _times(table: Table, header: dict[str, Any]) -> tuple[Array, float]:
-    """Each row's time from the first, and the trace's duration, which the header may extend past the last row."""
-    column = find_column("datetime", table.names)
-    cells = table.columns[column]
-    times = to_seconds(table, cells)
-    duration = float(times.max())
-    with suppress(KeyError, TypeError, ValueError):
-        stop, first = datetime.fromisoformat(header["stop_date"]), datetime.fromisoformat(cells[int(times.argmin())])
-        duration = max(duration, (stop - first).total_seconds())
-    return times, duration
+def _as_changes(trace: Rows) -> _Ratios:
+    """The simulator takes the rows for the state at the start, until one repeats a link and its channel."""
+    ratios: _Ratios = defaultdict(lambda: defaultdict(dict))
+    opening: set[tuple[str, str, tuple[str, ...]]] = set()
+    for row in trace.rows:
+        if (key := (row.sender, row.receiver, row.channels)) in opening:
+            break
+        opening.add(key)
+    for index, row in enumerate(trace.rows):
+        for channel in row.channels or trace.channels:
+            ratios[row.sender, row.receiver][channel][0.0 if index < len(opening) else row.time] = row.ratio
+    if (spread := trace.rows[len(opening) - 1].time - trace.rows[0].time) > trace.duration / 100:
+        trace.notes.append(
+            f"As in the simulator, the {count(len(opening), 'row')} before any link and channel repeat count from "
+            f"the start, though they span {spread:g} s."
+        )
+    return ratios
 
 
-def _reports(table: Table, times: Array) -> dict[tuple[str, str], list[_Report]]:
-    """The rows of each sender and radio channel, in order of time. The channel is "" where a row is for all."""
-    senders, receivers = (_identifiers(table.columns[find_column(name, table.names)]) for name in ("src", "dst"))
-    has_radios = "channel" in map(str.lower, table.names)
-    radios = _identifiers(table.columns[find_column("channel", table.names)]) if has_radios else [""] * len(times)
-    column = find_column("pdr", table.names)
-    ratios = table.numbers(column) / (100 if table.unit(column) == "%" else 1)
-    for row in np.flatnonzero((ratios < 0) | (ratios > 1))[:1]:
-        raise table.error(int(row), f"has the delivery ratio {table.columns[column][row]}", "Keep it from 0 to 1.")
-    reports: dict[tuple[str, str], list[_Report]] = defaultdict(list)
-    moments, values = times.tolist(), ratios.tolist()
-    for row in np.argsort(times, kind="stable").tolist():
-        if senders[row] and receivers[row] and not math.isnan(values[row]):
-            reports[senders[row], radios[row]].append((moments[row], receivers[row], values[row]))
-    if not reports:
-        raise ScenarioError("no row has a src, a dst and a pdr", "Check that it is a trace of single links.")
-    if skipped := len(times) - sum(map(len, reports.values())):
-        table.notes.append(f"Skipped {count(skipped, 'row')} without a sender, a receiver or a delivery ratio.")
-    return reports
+def _bursts(trace: Rows) -> _Bursts:
+    bursts: _Bursts = defaultdict(list)
+    starts: dict[str, list[float]] = defaultdict(list)
+    for time, sender, receiver, channels, ratio in trace.rows:
+        for channel in channels or trace.channels:
+            own = bursts[sender, channel]
+            if not own or receiver in own[-1].heard or time > _latest(own[-1], starts[channel]):
+                own.append(_Burst(time, time))
+                starts[channel].append(time)
+            own[-1].heard[receiver], own[-1].end = ratio, time
+    return bursts
 
 
-def _identifiers(cells: Sequence[str]) -> list[str]:
-    return identifiers(["" if is_missing(cell) else cell for cell in cells])
+def _latest(burst: _Burst, starts: list[float]) -> float:
+    """Receivers log one burst a few seconds apart: for up to a minute, or until half way through the next turn."""
+    following = bisect_right(starts, burst.end)
+    turn = starts[following] - burst.start if following < len(starts) else np.inf
+    return burst.start + min(1.5 * turn, _BURST_SECONDS)
 
 
-def _is_campaign(reports: dict[tuple[str, str], list[_Report]]) -> bool:
-    """Whether no ratio is zero and several senders take turns, with hardly any two on a channel at once."""
-    if len({sender for sender, _ in reports}) < 2 or any(row[2] == 0 for rows in reports.values() for row in rows):
+def _receivers(bursts: list[_Burst]) -> list[str]:
+    return list(dict.fromkeys(receiver for burst in bursts for receiver in burst.heard))
+
+
+def _as_campaign(bursts: _Bursts) -> _Ratios:
+    """A sender's first burst on a channel also stands for the time before it."""
+    ratios: _Ratios = defaultdict(dict)
+    for (sender, channel), own in bursts.items():
+        times = [0.0, *(burst.start for burst in own[1:])]
+        for receiver in _receivers(own):
+            heard = (burst.heard.get(receiver, 0.0) for burst in own)
+            ratios[sender, receiver][channel] = dict(zip(times, heard, strict=True))
+    return ratios
+
+
+def _is_campaign(trace: Rows, bursts: _Bursts) -> bool:
+    """Whether hardly a ratio is zero, senders take turns, and each turn measures its receivers anew.
+
+    Each test is a vote of many rows, so that a stray one does not decide. A sender with one receiver has no vote,
+    as nobody can be absent from its bursts.
+    """
+    zeros = sum(row.ratio == 0 for row in trace.rows)
+    if len(trace.rows) < _FEWEST_FOR_CAMPAIGN or zeros > 2 + len(trace.rows) / 50:
         return False
-    turns = [(radio, time) for (_, radio), rows in reports.items() for time in {row[0] for row in rows}]
-    return len(set(turns)) > 0.99 * len(turns)
+    if len({sender for sender, _ in bursts}) < 2:
+        return False
+    voters = {key: own for key, own in bursts.items() if len(_receivers(own)) > 1}
+    by_channel: dict[str, list[_Burst]] = defaultdict(list)
+    votes: Counter[str] = Counter()
+    for (_, channel), own in voters.items():
+        by_channel[channel] += own
+        for burst, following in pairwise(own):
+            votes["repeated"] += sum(1 if receiver in following.heard else -1 for receiver in burst.heard)
+    for turns in by_channel.values():
+        turns.sort(key=lambda burst: burst.start)
+        busy_until = -1.0
+        for burst, next_start in zip(turns, [*(each.start for each in turns[1:]), np.inf], strict=True):
+            alone = busy_until < burst.start and burst.end < next_start
+            votes["in turn"] += len(burst.heard) if alone and len(burst.heard) > 1 else -len(burst.heard)
+            busy_until = max(busy_until, burst.end)
+    return votes["repeated"] > 0 and votes["in turn"] > 0
 
 
-def _changes(rows: list[_Report]) -> dict[str, Steps]:
-    changes: dict[str, dict[float, float]] = defaultdict(dict)
-    for time, receiver, ratio in rows:
-        changes[receiver][time] = ratio
-    return {receiver: (np.array(list(steps)), np.array(list(steps.values()))) for receiver, steps in changes.items()}
-
-
-def _bursts(rows: list[_Report]) -> dict[str, Steps]:
-    """Receivers log one burst a few seconds apart. It is over when one of them logs again, or after a minute."""
-    starts: list[float] = []
-    bursts: list[dict[str, float]] = []
-    for time, receiver, ratio in rows:
-        if not starts or receiver in bursts[-1] or time > starts[-1] + _BURST_SECONDS:
-            starts.append(time)
-            bursts.append({})
-        bursts[-1][receiver] = ratio
-    times = np.array(starts)
-    receivers = dict.fromkeys(receiver for _, receiver, _ in rows)
-    return {receiver: (times, np.array([burst.get(receiver, 0.0) for burst in bursts])) for receiver in receivers}
-
-
-def _mean(steps: list[Steps], radios: int) -> Steps:
-    """The sum of step functions over `radios`, with a step only where it changes."""
-    times = np.unique(np.concatenate([[0.0], *(starts for starts, _ in steps)]))
+def _mean(channels: list[dict[float, float]]) -> Steps:
+    """The mean of step functions, with a step only where it changes."""
+    times = np.unique([0.0, *(time for steps in channels for time in steps)])
     total = np.zeros(len(times))
-    for starts, ratios in steps:
-        total += ratios[np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)]
+    for steps in filter(None, channels):
+        total += np.array([0.0, *steps.values()])[np.searchsorted(list(steps), times, side="right")]
     changed = np.diff(total, prepend=-1.0) != 0
-    return times[changed], total[changed] / radios
+    return times[changed], total[changed] / len(channels)

@@ -104,7 +104,8 @@ class LinkReader:
         if self._bare.get("delay", 0) >= 1:
             longest = self._bare["delay"]
             notes.append(
-                f"Delays have no unit, so they were read as seconds, up to {longest:g} s. delay_unit sets another."
+                f"Delays have no unit, so they were read as seconds, up to {longest:g} s. "
+                'A name like "delay (ms)" sets another.'
             )
         if 0 < self._bare.get("bitrate", 0) <= 1000:
             notes.append(

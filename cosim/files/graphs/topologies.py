@@ -14,13 +14,14 @@ import networkx as nx
 
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.cooja import list_cooja
-from cosim.files.graphs.edge_lists import list_edges
+from cosim.files.graphs.edge_lists import edge_table, list_edges, names_links
 from cosim.files.graphs.gml import list_gml
 from cosim.files.graphs.graph import Listing, normalize
 from cosim.files.graphs.graphml import list_graphml
-from cosim.files.graphs.k7 import parse_k7
+from cosim.files.graphs.k7 import LinkTrace, parse_k7
 from cosim.files.graphs.node_link import list_node_link
-from cosim.files.graphs.positions import list_positions
+from cosim.files.graphs.positions import could_be_positions, holds_positions, list_placed_nodes, list_positions
+from cosim.files.tables.dialect import Grid
 from cosim.files.tables.table import read_grid
 from cosim.files.tables.xlsx import is_workbook
 from cosim.files.text.decoding import MEGABYTE, decode, extension, line_at, read_bytes
@@ -37,17 +38,22 @@ _K7 = re.compile(r"""\s*\{.*\n\s*[^\n{}:]*\bpdr\b""", re.I)
 
 
 def read_topology(
-    path: Path, *, columns: Sequence[str] | None = None, directed: bool | None = None, delay_unit: float | None = None
+    path: Path,
+    *,
+    columns: Sequence[str] | None = None,
+    directed: bool | None = None,
+    delay_unit: float | None = None,
+    campaign: bool | None = None,
 ) -> nx.DiGraph:
-    """Read GraphML, GML, node-link JSON, an edge list, a Cooja simulation or a K7 trace, told apart by content.
+    """Read GraphML, GML, node-link JSON, an edge list, positions, Cooja or K7, told apart by content.
 
     `columns` names an edge list's columns, `directed` overrides the file, and `delay_unit` is the seconds that one
-    unit of a bare delay stands for.
+    unit of a bare delay stands for. `campaign` says whether a K7 trace logs only receptions.
     """
     data = read_bytes(path, limit=MAX_TOPOLOGY_BYTES)
     with located(file=path):
-        if (listing := _list_graph(data, path)) is None:
-            listing = list_edges(read_grid(path, data, single_column=False), path, columns)
+        if (listing := _list_graph(data, path, campaign)) is None:
+            listing = _list_table(read_grid(path, data, single_column=False), path, columns)
         elif columns is not None:
             raise ScenarioError("only an edge list has columns to name", "Leave columns out.", key="columns")
         return normalize(listing, directed=directed, delay_unit=delay_unit)
@@ -76,25 +82,40 @@ def read_positions(path: Path) -> dict[str, tuple[float, float]]:
         )
 
 
-def _list_graph(data: bytes, path: Path) -> Listing | None:
+def _list_table(grid: Grid, path: Path, columns: Sequence[str] | None) -> Listing:
+    table = edge_table(grid, path)
+    if columns is None and not names_links(table):
+        if holds_positions(table):
+            return list_placed_nodes(grid, path)
+        if could_be_positions(table):
+            table.notes.append(
+                "Read each row as a link. If the rows are positions, put the header node,x,y above them."
+            )
+    return list_edges(table, columns)
+
+
+def _list_trace(trace: LinkTrace) -> Listing:
+    listing = Listing(directed=True, notes=["Each link's delivery is its mean over time and radio channels."])
+    listing.notes += trace.notes
+    for link in trace.links:
+        listing.nodes |= {node: {} for node in link}
+        listing.add_link(*link, {"delivery": trace.mean(link)}, "the trace")
+    return listing
+
+
+def _list_graph(data: bytes, path: Path, campaign: bool | None = None) -> Listing | None:
     """The graph in a file of one of the structured formats, or None for a table."""
-    if is_workbook(data):
-        return None
-    text, kind = decode(data, path), extension(path)
+    text, kind = ("", "") if is_workbook(data) else (decode(data, path), extension(path))
     opening = text.lstrip()[:1]
+    if opening != "<" and (kind == ".k7" or _K7.match(text)):
+        return _list_trace(parse_k7(text, path, campaign=campaign))
+    if campaign is not None:
+        raise ScenarioError("only a K7 trace can be a measurement campaign", "Leave campaign out.", key="campaign")
     if opening == "<" or kind in (".graphml", ".csc"):
         root = parse_xml(text)
         if root.tag not in _XML_ROOTS:
             raise ScenarioError(f"{root.place} starts <{root.tag}>, not GraphML or Cooja", "Export it as GraphML.")
         return _XML_ROOTS[root.tag](root)
-    if kind == ".k7" or _K7.match(text):
-        trace = parse_k7(text, path)
-        listing = Listing(directed=True, notes=["Each link's delivery is its mean over time and radio channels."])
-        listing.notes += trace.notes
-        for link in trace.links:
-            listing.nodes |= {node: {} for node in link}
-            listing.add_link(*link, {"delivery": trace.mean(link)}, "the trace")
-        return listing
     if opening == "{" or kind == ".json":
         return list_node_link(parse_json(text, path))
     if kind == ".gml" or _GML.search(text[:10_000]):
