@@ -1,69 +1,86 @@
 """A plant given by its matrices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import networkx as nx
 import numpy as np
-from pydantic import PrivateAttr, ValidationInfo, model_validator
+from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, model_validator
 
 from cosim.errors import ScenarioError, located
-from cosim.numerics.arrays import Floats
+from cosim.plant.descriptor import divided
 from cosim.plant.simulated import SimulatedPlant
+from cosim.plant.system import System
 from cosim.scenario import fields, limits, matrices
 from cosim.scenario.fields import Names
 from cosim.scenario.inputs import Context
 from cosim.scenario.kinds import register
 from cosim.scenario.matrices import Matrix
+from cosim.scenario.sensors import Placed
 from cosim.scenario.setup import Dynamics
 
 
 @register("linear")
 class LinearPlant(SimulatedPlant):
-    """``dx/dt = A x + B u + G w``, or one step of it."""
+    """``E dx/dt = A x + B u + G w``, or one step of it."""
 
     A: Matrix
+    E: Matrix | None = None
+    """A descriptor model's matrix, which must not be singular; by default the identity."""
     states: Names | None = None
-    """The states' names: x1, x2 and so on by default."""
+    """The states' names: those of the `system`, or else x1, x2 and so on."""
     system: str | dict[str, Any] | None = None
-    """A .mat or .npz file, or in Python a system object. It gives `A` and `B`; any matrix may name a variable."""
+    """A .mat or .npz file, or in Python a system object. It gives `A`, `B` and `E`; any matrix may name a variable."""
 
     _sample_time: float | None = PrivateAttr(default=None)
+    _labels: tuple[str, ...] = PrivateAttr(default=())
+    _system_notes: tuple[str, ...] = PrivateAttr(default=())
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _take_from_system(cls, table: Any, info: ValidationInfo) -> Any:
+    def _take_from_system(cls, table: Any, validate: ModelWrapValidatorHandler[Self], info: ValidationInfo) -> Self:
         if not (isinstance(table, Mapping) and "system" in table and isinstance(info.context, Context)):
-            return table
-        variables = info.context.variables
-        filled = {"A": _named("A", variables) or "A", "discrete": _is_discrete(table, variables)}
-        if ("u" in table or "disturbance" in table) and (B := _named("B", variables)):
-            filled["B"] = B
-        filled |= table
-        for key in ("B", "G"):  # A vector in a .npz file is read as a row.
-            if _shape(filled.get(key), variables) == (1, _shape(filled["A"], variables)[0]):
-                filled[key] = {"variable": filled[key], "transpose": True}
-        return filled
+            return validate(table)
+        system = System(table, info.context)
+        plant = validate(system.filled())
+        plant._sample_time = system.period() if plant.discrete else None
+        plant._labels = system.labels()
+        plant._system_notes = tuple(system.notes)
+        return plant
 
     @model_validator(mode="after")
-    def _keep_sample_time(self, info: ValidationInfo) -> Self:
-        if self.discrete and isinstance(self.system, dict) and self.system.get("dt", True) is not True:
-            self._sample_time = self.system["dt"]
-        elif self.discrete and isinstance(info.context, Context) and (name := _sample_time(info.context.variables)):
-            self._sample_time = info.context.variables[name].item()
+    def _require_A_with_E(self) -> Self:
+        if self.E is not None and self.A is None:
+            raise ScenarioError("there is no `A` for it to go with", "Add `A`, or remove this key.", key="E")
         return self
+
+    def for_sensors(self, sensors: Sequence[Placed]) -> Self:
+        """The system's labels name the states, unless the sensors go by x1, x2 and so on."""
+        measured = {name for sensor in sensors for name in sensor.table.measures or ()}
+        if not self._labels or len(self._labels) != len(np.atleast_2d(self.A)):
+            return self
+        by_number = measured <= set(_numbered(len(self._labels))) and not measured <= set(self._labels)
+        return self if by_number else self.model_copy(update={"states": self._labels})
+
+    def notes(self) -> list[str]:
+        return list(self._system_notes)
 
     def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics:
         A = np.atleast_2d(self.A)
         if A.shape[0] != A.shape[1]:
             raise ScenarioError(matrices.describe(self.A), "Give a square matrix, such as [[0, 1], [0, 0]].", key="A")
         limits.require(len(A), limits.STATES, "states", "Reduce the model.", key="A")
-        states = tuple(f"x{i + 1}" for i in range(len(A))) if self.states is None else self.states
+        states = _numbered(len(A)) if self.states is None else self.states
         if len(states) != len(A) or len(set(states)) != len(A):
             mend = f"Give {len(A)} different names, one for each row of `A`."
             raise ScenarioError(f"{list(states)[:8]} does not name the states", mend, key="states")
         self._check_sample_time(step)
-        return self.assemble(states, A)
+        if self.E is None:
+            return self.assemble(states, A)
+        B = np.eye(len(A)) if self.B is None else matrices.with_rows(self.B, len(A), "B")
+        G = np.eye(len(A)) if self.G is None else matrices.with_rows(self.G, len(A), "G")
+        A, B, G = divided(self.E, A, B, G)
+        return self.model_copy(update={"B": B, "G": G}).assemble(states, A)
 
     def _check_sample_time(self, step: int) -> None:
         with located("system"):
@@ -72,27 +89,5 @@ class LinearPlant(SimulatedPlant):
                 raise ScenarioError(problem, f"Set `step = {dt}`.")
 
 
-def _named(name: str, variables: Mapping[str, Floats]) -> str | None:
-    """The variable of that name, or else the only one that has it in another case or as a struct's field."""
-    alike = [each for each in variables if each.rpartition(".")[2].casefold() == name.casefold()]
-    return name if name in variables else alike[0] if len(alike) == 1 else None
-
-
-def _shape(value: Any, variables: Mapping[str, Floats]) -> tuple[int, ...]:
-    return np.atleast_2d(variables[value]).shape if isinstance(value, str) and value in variables else (0, 0)
-
-
-def _sample_time(variables: Mapping[str, Floats]) -> str | None:
-    names = filter(None, (_named(name, variables) for name in ("Ts", "dt")))
-    return next((name for name in names if variables[name].size == 1 and variables[name].item() > 0), None)
-
-
-def _is_discrete(table: Mapping[str, Any], variables: Mapping[str, Floats]) -> bool:
-    """An object knows. In a file, a sample time may just as well lie beside a continuous model."""
-    sampled = isinstance(table["system"], Mapping) and "dt" in table["system"]
-    if sampled and table.get("discrete") is False:
-        raise ScenarioError("the system has a sample time, so it is discrete", "Remove this key.", key="discrete")
-    if "discrete" not in table and (name := _sample_time(variables)):
-        problem = f"the system holds a sample time, {name} = {variables[name].item():g}, so it may be discrete or not"
-        raise ScenarioError(problem, "Set `discrete = true` if `A` describes one step, or else false.", key="discrete")
-    return sampled
+def _numbered(size: int) -> tuple[str, ...]:
+    return tuple(f"x{i + 1}" for i in range(size))

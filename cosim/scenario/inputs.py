@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cosim.errors import ScenarioError
+from cosim.files.models.matrices import Other
 from cosim.numerics.arrays import Floats
 
 Content = TypeVar("Content")
@@ -51,3 +52,4 @@ class Context:
 
     inputs: Inputs
     variables: Mapping[str, Floats] = field(default_factory=dict)  # those of the plant's `system`
+    others: Mapping[str, Other] = field(default_factory=dict)  # its variables that are not matrices

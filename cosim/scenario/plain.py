@@ -10,6 +10,7 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.topologies import from_networkx
+from cosim.files.models.systems import is_system, system_table
 from cosim.scenario import limits
 from cosim.scenario.settings import shown
 
@@ -46,17 +47,11 @@ def _convert(value: Any, depth: int) -> Any:
         array = np.asarray(value)
         limits.require(array.size, limits.STATES**2, "entries", f"Reduce the model to {limits.STATES:,} states.")
         return array.tolist() if array.dtype == float else plain(array.tolist(), depth + 1)
-    if hasattr(value, "dt") and (hasattr(value, "A") or hasattr(value, "to_ss")):
-        return _system(value if hasattr(value, "A") else value.to_ss())
+    if is_system(value):
+        return system_table(value)
     if callable(value):
         return value
     raise ScenarioError(f"{shown(value)} cannot stand in a scenario", "Give text, a number, a list or a table.")
-
-
-def _system(system: Any) -> dict[str, Any]:
-    """A SciPy or python-control system. `dt` is a sample time, or 0 or None in continuous time."""
-    table = {name: np.asarray(getattr(system, name)).tolist() for name in "ABC" if np.size(getattr(system, name))}
-    return {**table, "dt": system.dt if system.dt is True else float(system.dt)} if system.dt else table
 
 
 def _graph(graph: nx.DiGraph) -> dict[str, Any]:

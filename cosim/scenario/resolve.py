@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
-from cosim.files.models.matrices import read_variables
+from cosim.files.models.matrices import read_model
 from cosim.scenario import kinds, limits, matrices, sensors
 from cosim.scenario.edits import leaves
 from cosim.scenario.fields import show_time
@@ -62,10 +62,12 @@ def _context(plant: Any, inputs: Inputs) -> Context:
     system = plant.get("system") if isinstance(plant, Mapping) else None
     with located("plant.system"):
         if isinstance(system, str):
-            return Context(inputs, inputs.read(system, read_variables))
+            return Context(inputs, *inputs.read(system, read_model))
         if isinstance(system, Mapping):
-            given = {name: value for name, value in system.items() if name != "dt"}
-            return Context(inputs, {name: matrices.as_array(value, Context(inputs)) for name, value in given.items()})
+            given = {name: value for name, value in system.items() if name not in ("dt", "states") and value != []}
+            variables = {name: matrices.as_array(value, Context(inputs)) for name, value in given.items()}
+            states = system.get("states")
+            return Context(inputs, variables, {"states": tuple(map(str, states))} if isinstance(states, list) else {})
     return Context(inputs)
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 from cosim.errors import ScenarioError
-from cosim.files.models.matrices import parse_matrix, read_matrix, read_variables
+from cosim.files.models.matrices import parse_matrix, read_matrix, read_model
 
 A = np.array([[0, 1], [-1, -0.5]])
 
@@ -34,7 +34,7 @@ def test_mat_files_give_dense_floats(tmp_path, compressed):
     path = tmp_path / "m.mat"
     variables = {"A": sparse.csc_matrix(A), "C": np.array([[255, 0]], np.uint8), "sys": {"B": A}, "z": 1j, "s": "text"}
     savemat(path, variables, do_compression=compressed)
-    found = read_variables(path)
+    found, _ = read_model(path)
     assert {name: value.tolist() for name, value in found.items()} == {
         "A": A.tolist(),
         "C": [[255, 0]],
@@ -51,7 +51,7 @@ def test_a_damaged_tag_is_refused_before_scipy_sees_it(tmp_path, save):
     content = bytearray((tmp_path / "a.mat").read_bytes())
     content[-A.nbytes - 8] = 200  # The type of the values, which come last.
     with pytest.raises(ScenarioError, match="not a readable"):
-        read_variables(save(bytes(content), "damaged.mat"))
+        read_model(save(bytes(content), "damaged.mat"))
 
 
 def test_version_4_files(tmp_path):
@@ -85,5 +85,5 @@ def test_unreadable_models_say_why(tmp_path, save):
     ("name", "states"), {"build": 48, "CDplayer": 120, "heat-cont": 200, "ac18": 10, "cm1": 20}.items()
 )
 def test_published_models(data, name, states):
-    found = read_variables(data / "models" / f"{name}.mat")
+    found, _ = read_model(data / "models" / f"{name}.mat")
     assert found["A"].shape == (states, states) == (len(found["B"]), found["C"].shape[1])

@@ -26,16 +26,27 @@ _COMPLEX_FLAG = 0x800
 
 def mat_variables(data: bytes, max_entries: int) -> Iterator[tuple[str, Any]]:
     """Each variable as SciPy reads it, with a struct's fields apart. Raises `MemoryError` for too large a file."""
-    from scipy.io import loadmat
-
     if 0 not in data[:4]:  # A zero there marks version 4, which SciPy reads in Python.
         _check_file(memoryview(data), "<" if data[126:128] == b"IM" else ">", max_entries)
+    variables = _load(data, as_in_matlab=False)
+    # A logical comes as a byte, as a small whole number does. Asking for MATLAB's types drops imaginary parts.
+    if bytes_ := [
+        name for name, value in variables.items() if getattr(value, "dtype", None) == np.uint8 and value.size == 1
+    ]:
+        typed = _load(data, as_in_matlab=True)
+        variables |= {name: typed[name] for name in bytes_}
+    yield from variables.items()
+
+
+def _load(data: bytes, as_in_matlab: bool) -> dict[str, Any]:
+    from scipy.io import loadmat
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        variables = loadmat(io.BytesIO(data))
-    for name, value in variables.items():
-        if not name.startswith("__"):
-            yield from _fields(name, value)
+        variables = loadmat(io.BytesIO(data), mat_dtype=as_in_matlab)
+    return dict(
+        field for name, value in variables.items() if not name.startswith("__") for field in _fields(name, value)
+    )
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:

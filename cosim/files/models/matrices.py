@@ -17,6 +17,8 @@ from cosim.files.tables.xlsx import is_workbook, open_archive
 from cosim.files.text.decoding import decode, extension, read_bytes
 
 Matrix = NDArray[np.float64]
+Other = tuple[str, ...] | bool | str
+"""A variable that is no matrix: its lines of text, True for a sample time of that value, or a phrase for what it is."""
 
 MAX_ENTRIES = 25_000_000
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
@@ -69,10 +71,9 @@ def _parse_row(row: str, text: str) -> list[float]:
     return values
 
 
-def read_variables(path: Path) -> dict[str, Matrix]:
-    """The real matrices of a .mat or .npz file, by name. A struct's fields are named like "sys.A"."""
-    found = _read_named(read_bytes(path), path)
-    return {name: value for name, value in found.items() if not isinstance(value, str)}
+def read_model(path: Path) -> tuple[dict[str, Matrix], dict[str, Other]]:
+    """The real matrices of a .mat or .npz file, and its other variables. A struct's fields are named like "sys.A"."""
+    return _read_named(read_bytes(path), path)
 
 
 def read_matrix(path: Path, variable: str | None = None) -> Matrix:
@@ -80,7 +81,9 @@ def read_matrix(path: Path, variable: str | None = None) -> Matrix:
     data = read_bytes(path)
     is_named = extension(path) in (".mat", ".npz") or data.startswith(b"MATLAB") or _is_npz(data, path)
     if is_named:
-        matrix = _choose(_read_named(data, path), variable, path)
+        found, others = _read_named(data, path)
+        phrases = {name: other if isinstance(other, str) else "text or a truth value" for name, other in others.items()}
+        matrix = _choose({**found, **phrases}, variable, path)
     elif variable is not None:
         problem = f"the file holds one matrix, and no variable {variable!r}"
         raise ScenarioError(problem, "Leave the variable out.", key="variable", file=path)
@@ -118,19 +121,24 @@ def _is_npz(data: bytes, path: Path) -> bool:
     return data.startswith(b"PK") and all(name.endswith(".npy") for name in open_archive(data, path).namelist())
 
 
-def _read_named(data: bytes, path: Path) -> dict[str, Matrix | str]:
-    """Each variable as a matrix, or else as a phrase that says what it is."""
+def _read_named(data: bytes, path: Path) -> tuple[dict[str, Matrix], dict[str, Other]]:
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         mend = "In MATLAB, save it again with save(name, '-v7')."
         raise ScenarioError("this is a version 7.3 (HDF5) file, which cannot be read", mend, file=path)
-    found: dict[str, Matrix | str] = {}
+    found: dict[str, Matrix] = {}
+    others: dict[str, Other] = {}
     entries = 0
     try:
         for name, value in _npz_variables(data, path) if data.startswith(b"PK") else mat_variables(data, MAX_ENTRIES):
             entries += math.prod(getattr(value, "shape", ()))
             if entries > MAX_ENTRIES:
                 raise _too_large(path)
-            found[name] = _as_matrix(value)
+            if isinstance(matrix := _as_matrix(value), str):
+                others[name] = _as_text(value) or matrix
+            elif name.rpartition(".")[2].lower() in ("ts", "dt") and value.dtype == bool and matrix.tolist() == [[1]]:
+                others[name] = True  # not one second
+            else:
+                found[name] = matrix
     except ScenarioError:
         raise
     except MemoryError:
@@ -138,7 +146,7 @@ def _read_named(data: bytes, path: Path) -> dict[str, Matrix | str]:
     except Exception:  # The parsers of both formats let through whatever a damaged file causes.
         mend = "Save it again, with save(name, '-v7') in MATLAB or Octave, or with numpy.savez."
         raise ScenarioError("this is not a readable .mat or .npz file", mend, file=path) from None
-    return found
+    return found, others
 
 
 def _too_large(path: Path) -> ScenarioError:
@@ -151,13 +159,28 @@ def _as_matrix(value: Any) -> Matrix | str:
         if hasattr(value, "check_format"):
             value.check_format()
         value = value.toarray()
+    if isinstance(value, np.ndarray) and not value.size:
+        return "empty"
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
         return "text, a cell array or an object"
     if value.dtype.kind == "c" and value.imag.any():
         return "complex"
-    if value.ndim > 2 or not value.size:
+    if value.ndim > 2:
         return f"an array of shape {value.shape}"
     return np.array(value.real, dtype=np.float64, order="C", ndmin=2)
+
+
+def _as_text(value: Any) -> tuple[str, ...]:
+    """The rows of a character array, or the texts of a cell array that holds nothing else."""
+    if type(value) is not np.ndarray or value.dtype.kind not in "USO":
+        return ()
+    if value.dtype.kind != "O":
+        return tuple(
+            (text.decode(errors="replace") if isinstance(text, bytes) else text).strip()
+            for text in value.ravel().tolist()
+        )
+    cells = [("",) if isinstance(cell, np.ndarray) and not cell.size else _as_text(cell) for cell in value.flat]
+    return tuple(cell[0] for cell in cells) if all(len(cell) == 1 for cell in cells) else ()
 
 
 def _npz_variables(data: bytes, path: Path) -> Iterator[tuple[str, Any]]:
@@ -174,7 +197,8 @@ def _load_npy(data: bytes, path: Path) -> NDArray[Any] | None:
         read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(stream)
         if math.prod(shape) <= MAX_ENTRIES:
-            return np.load(io.BytesIO(data), allow_pickle=False) if dtype.kind in "biufc" else None
+            is_text = dtype.kind in "US" and math.prod(shape) * dtype.itemsize <= len(data)
+            return np.load(io.BytesIO(data), allow_pickle=False) if is_text or dtype.kind in "biufc" else None
     except Exception:  # A damaged header can raise nearly anything.
         raise ScenarioError("this is not a readable NumPy file", "Save it again with NumPy.", file=path) from None
     raise _too_large(path)
