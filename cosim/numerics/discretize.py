@@ -91,7 +91,7 @@ def _halvings(reach: float) -> int:
 
 
 def _are_negligible(changes: tuple[Floats, Floats], F: Floats, Q: Floats, share: float) -> bool:
-    """Whether changes to `F` and `Q` are within a `share` of each entry, or of the noise in the states that it joins."""
+    """Whether changes to `F` and `Q` are within a `share` of each entry, or of the noise in its two states."""
     noise = np.sqrt(np.abs(np.diag(Q)))
     size = np.maximum(np.abs(F), noise[:, None] / np.where(noise > 0, noise, np.inf))
     return not ((np.abs(changes[0]) > share * size) | (np.abs(changes[1]) > share * np.outer(noise, noise))).any()

@@ -145,4 +145,5 @@ def _require_semidefinite(P: Floats, quoted: str, key: str) -> None:
         raise ScenarioError(f"{quoted} is not symmetric", "A covariance equals its transpose.", key=key)
     if (np.abs(P) > 2 * room).any() or np.linalg.eigvalsh(symmetric(P) / np.where(room > 0, room, 1))[0] < -1e-7:
         mend = "Correlations cannot pass 1: shrink the entries off the diagonal, or raise those on it."
-        raise ScenarioError(f"{problem}: some combination of its quantities has a negative variance", mend, key=key)
+        lowest = np.linalg.eigvalsh(symmetric(P))[0]  # In far-apart units, rounding may hide it.
+        raise ScenarioError(problem + f": it has the eigenvalue {lowest:.3g}" * bool(lowest < 0), mend, key=key)
