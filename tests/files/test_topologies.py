@@ -197,7 +197,7 @@ def test_links_are_not_taken_for_positions(save, text, options, doubt):
     assert ("node,x,y" in notes(graph)) == doubt
 
 
-@pytest.mark.parametrize(("one", "other"), [("RELAY", "Relay"), ("pump 1", "pump_1")])
+@pytest.mark.parametrize(("one", "other"), [("RELAY", "Relay"), ("pump 1", "pump_1"), ("hub", "hub."), ("\uff31", "Q")])
 def test_names_that_look_alike_are_noted(save, one, other):
     graph = read_topology(save(f"from,to\na,{one}\nb,{other}"))
     assert len(graph) == 4

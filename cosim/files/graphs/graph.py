@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -95,14 +96,14 @@ def _names(listing: Listing, notes: list[str]) -> dict[str, str]:
 
 
 def _note_lookalikes(listing: Listing, notes: list[str]) -> None:
-    """Ids that differ only in letter case or spacing were likely meant as one."""
+    """Ids that differ only in letter case, width, spacing or a closing mark were likely meant as one."""
     spellings: dict[str, list[str]] = {}
     for node in listing.nodes:
-        spellings.setdefault(re.sub(r"[\s_]+", " ", node.casefold()), []).append(node)
+        plain = re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", node).casefold()).rstrip(".,;: ")
+        spellings.setdefault(plain, []).append(node)
     if alike := [node for group in spellings.values() if len(group) > 1 for node in group]:
         notes.append(
-            f"Kept apart nodes whose names differ only in case or spacing: {some(alike)}. "
-            "If some are one node, spell them alike."
+            f"Kept apart nodes whose names are nearly the same: {some(alike)}. If some are one node, spell them alike."
         )
 
 

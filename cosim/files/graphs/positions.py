@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosim.errors import ScenarioError
 from cosim.files.graphs.graph import Listing
-from cosim.files.tables.cells import identifiers, is_number, split_unit, words
+from cosim.files.tables.cells import identifiers, is_missing, is_number, split_unit, words
 from cosim.files.tables.dialect import Grid
 from cosim.files.tables.table import Table, make_table
 from cosim.files.text.units import unit_factor
@@ -31,7 +31,8 @@ def could_be_positions(table: Table) -> bool:
     if table.has_header or len(table.columns) not in (3, 4):
         return False
     names, xs, *_ = table.columns
-    if len(set(names)) < len(names) or not all(is_number(cell) for column in table.columns[1:] for cell in column):
+    cells = (cell for column in table.columns[1:] for cell in column)
+    if len(set(names)) < len(names) or not all(is_number(cell) or is_missing(cell) for cell in cells):
         return False
     return len(set(xs) - set(names)) > max(1, len(set(xs)) / 2)
 

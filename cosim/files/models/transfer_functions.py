@@ -58,7 +58,11 @@ def _side_by_side(fractions: Fractions, outputs: int, inputs: int) -> Realizatio
     blocks, Bs, Cs = [], [], []
     for (output, source), (top, bottom) in fractions.items():
         top = np.pad(top, (len(bottom) - len(top), 0))
-        block, (scale, _) = matrix_balance(companion(bottom), permute=False, separate=True)
+        # Balancing cannot scale an integrator, so time is first measured by the geometric mean of the other poles.
+        order = np.flatnonzero(bottom)[-1]
+        units = abs(bottom[order]) ** (-np.arange(len(bottom) - 1) / max(order, 1))
+        block, (scale, _) = matrix_balance(companion(bottom) * units / units[:, None], permute=False, separate=True)
+        scale = scale * units
         B, C = np.zeros((len(block), inputs)), np.zeros((outputs, len(block)))
         C[output] = (top[1:] - top[0] * bottom[1:]) * scale / scale[0]
         gain = np.sqrt(np.linalg.norm(C)) or 1.0  # shared between both sides, which keeps their ranks equally clear
