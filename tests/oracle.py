@@ -222,7 +222,7 @@ def usable(setup, delivered, now):
     """(tick, packet) for what the estimator may fuse by the tick `now`, in the order of arrival."""
     settings, step, newest, found = setup.estimator, setup.step, -1, []
     for packet in delivered:
-        if packet.ended > now * step or packet.ended - packet.tick * step > settings.reach(step):
+        if packet.ended > now * step or packet.ended - packet.tick * step > settings.reach(setup):
             continue
         if settings.late != "discard" or packet.tick >= newest:
             found.append((-(-packet.ended // step) if settings.late == "as_fresh" else packet.tick, packet))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.engine import histogram
 from cosim.engine.record import Columns
-from cosim.estimation.estimator import Arrivals
+from cosim.estimation.arrivals import Arrivals
 from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
@@ -21,6 +21,7 @@ class Ledger:
         self.under_way: list[Packet] = []  # from when a sensor commits to them, which may be before it hands them over
         self.log = self.under_way.extend
         self._fates = np.zeros((count, len(FATES)), dtype=np.int64)
+        self._reach = setup.estimator.reach(setup)
         self._too_late = np.zeros(count, dtype=np.int64)
         self._total_delay, self._longest = np.zeros(count), np.zeros(count, dtype=np.int64)
         self._delays = histogram.Delays()
@@ -30,12 +31,12 @@ class Ledger:
 
     def add_delivered(self, arrivals: Arrivals) -> None:
         setup, count = self.setup, len(self.setup.sensors)
-        source, sampled = arrivals.source, arrivals.tick * setup.step
+        source, sampled = arrivals.source, arrivals.sampled(setup.step)
         self._age(source, sampled, arrivals.arrived)
-        counted = arrivals.tick >= setup.first_tick
+        counted = sampled >= setup.warmup
         source, delay = source[counted], (arrivals.arrived - sampled)[counted]
         self._fates[:, DELIVERED] += np.bincount(source, minlength=count)
-        self._too_late += np.bincount(source[delay > setup.estimator.reach(setup.step)], minlength=count)
+        self._too_late += np.bincount(source[delay > self._reach], minlength=count)
         self._total_delay += np.bincount(source, delay, minlength=count)
         np.maximum.at(self._longest, source, delay)
         self._delays.add(delay)
@@ -48,8 +49,10 @@ class Ledger:
             failed = [packet for packet in rest if packet.handed < self.setup.duration]
         else:
             failed = [packet for packet in rest if packet.fate != IN_FLIGHT]
-        first, kinds = self.setup.first_tick, len(FATES)
-        cells = column([packet.source * kinds + packet.fate for packet in failed if packet.tick >= first])
+        setup, kinds = self.setup, len(FATES)
+        cells = column([packet.source * kinds + packet.fate for packet in failed])
+        ticks = column([packet.tick for packet in failed])
+        cells = cells[ticks * setup.step - setup.leads(cells // kinds, ticks) >= setup.warmup]
         self._fates += np.bincount(cells, minlength=self._fates.size).reshape(self._fates.shape)
         return failed
 

@@ -6,8 +6,11 @@ import numpy as np
 
 from cosim.engine.record import Columns
 from cosim.errors import SimulationError
-from cosim.estimation.estimator import Arrivals, Estimates
+from cosim.estimation.arrivals import Arrivals
+from cosim.estimation.estimator import Estimates, Filter, LostDigits
+from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.numerics.consistency import nees
+from cosim.numerics.kalman import are_exact
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
 from cosim.scenario.fields import SECOND
@@ -17,46 +20,54 @@ _LARGEST = 1e150  # so that sums of squares stay finite
 
 
 class Score:
-    def __init__(self, setup: Setup, streams: Streams) -> None:
-        self.setup = setup
+    """Means over ticks."""
+
+    def __init__(self, setup: Setup, streams: Streams, estimator: Filter) -> None:
+        self.setup, self.estimator = setup, estimator
         self.scored = setup.plant.scored(setup)
         self.review = setup.plant.review(setup)
         count = len(self.scored.names)
         # Whole covariances are judged at random ticks, which no period can alias with.
         self.thinning = max(1, min(-(-count // 16), (setup.ticks - setup.first_tick) // 50))
+        self.numbers_a_tick = count**2 / self.thinning
+        self.some_covariances, self.counted = np.zeros((count, count)), 0  # a sum of a few, and how many
         self._lottery = streams.by_tick("nees")
         self._squares, self._claimed, self._ticks = np.zeros(count), np.zeros(count), np.zeros(count)
         self._nees = self._judged = 0.0
+        self._floors = self._rounding()
 
     def blank(self, block: Block) -> Estimates:
         """Room for a block's estimates."""
-        ticks, count = np.arange(block.start, block.stop), len(self.scored.names)
-        first = max(self.setup.first_tick, block.start)
-        if self.thinning == 1:
-            slots = np.maximum(ticks - first, -1)
-        else:
-            judged = (ticks >= first) & (self._lottery.uniform(ticks) * self.thinning < 1)
-            slots = np.where(judged, np.cumsum(judged) - 1, -1)
+        count, slots = len(self.scored.names), self._slots(block)
         readout = np.zeros((0, count)) if self.scored.rows is None else np.array(self.scored.rows, order="C")
-        means, variances = np.empty((2, len(ticks), count))
+        means, variances = np.empty((2, len(slots), count))
         return Estimates(block.start, readout, means, variances, slots, np.empty((slots.max() + 1, count, count)))
 
+    def _slots(self, block: Block) -> Ints:
+        ticks, first = np.arange(block.start, block.stop), max(self.setup.first_tick, block.start)
+        if self.thinning == 1:
+            return np.maximum(ticks - first, -1)
+        judged = (ticks >= first) & (self._lottery.uniform(ticks) * self.thinning < 1)
+        return np.where(judged, np.cumsum(judged) - 1, -1)
+
     def add(self, block: Block, estimates: Estimates, delivered: Arrivals) -> None:
-        self._require_finite(estimates)
+        self._require_sound(estimates)
         counted = slice(max(self.setup.first_tick - block.start, 0), None)
         errors, variances = (estimates.means - block.truth)[counted], estimates.variances[counted]
         self.review.add(block.stop - len(errors), errors, block.truth[counted])
         covariances = estimates.covariances
+        self.some_covariances += covariances[::37].sum(axis=0)
+        self.counted += len(covariances[::37])
         if (noise := self.scored.noise) is not None:
             prompt = delivered.where(delivered.arrived == delivered.tick * self.setup.step)
             seen = noise.seen(len(estimates.means), prompt.tick - block.start, prompt.source)
             variances = noise.variances(variances, seen[counted])
             covariances = noise.covariances(covariances, seen[estimates.slots >= 0])
-        each = nees(errors if self.thinning == 1 else errors[estimates.slots[counted] >= 0], covariances)
-        if (undefined := np.isnan(each)).any():
-            each = each[~undefined]
-        self._nees += each.sum()
-        self._judged += len(each)
+        judged = slice(None) if self.thinning == 1 else estimates.slots[counted] >= 0
+        self._judge(errors[judged], covariances, estimates.means[counted][judged])
+        self._sum(errors, variances)
+
+    def _sum(self, errors: Floats, variances: Floats) -> None:
         if (unknown := np.isnan(errors)).any():
             errors, variances = np.where(unknown, 0, errors), np.where(unknown, 0, variances)
             self._ticks -= unknown.sum(axis=0)
@@ -64,11 +75,29 @@ class Score:
         self._squares += np.einsum("ij,ij->j", errors, errors)
         self._claimed += np.einsum("ij->j", variances)
 
+    def _judge(self, errors: Floats, covariances: Floats, means: Floats) -> None:
+        each = nees(errors, covariances, None if self._floors is None else self._floors + (1e-13 * means) ** 2)
+        if (undefined := np.isnan(each)).any():
+            each = each[~undefined]
+        self._nees += each.sum()
+        self._judged += len(each)
+
+    def _rounding(self) -> Floats | None:
+        """The variance below which each quantity is known exactly, if any reading is exact."""
+        model, step = self.setup.model, self.setup.step
+        Q, kinds = model.transition(step)[1], {(id(s.C), id(s.believed_R), s.bits): s for s in self.setup.sensors}
+        if self.scored.noise or not any(are_exact(Q, *independent_rows(s.C, s.filter_R)[1:]) for s in kinds.values()):
+            return None
+        reach = self._of_scored(model.reach(step))
+        return np.where(reach > 0, 1e-13 * reach, 1e-19 * self._of_scored(np.diag(model.P0)))
+
+    def _means(self) -> tuple[Floats, Floats]:
+        with np.errstate(invalid="ignore"):
+            return self._squares / self._ticks, self._claimed / self._ticks
+
     def close(self) -> tuple[dict[str, float], Columns]:
         """The summary's error columns, and the states table."""
-        with np.errstate(invalid="ignore"):
-            squares, claimed = self._squares / self._ticks, self._claimed / self._ticks
-        weighed = self.scored.weights > 0
+        (squares, claimed), weighed = self._means(), self.scored.weights > 0
         summary = {
             "mse": float(self.scored.weights[weighed] @ squares[weighed]),
             "predicted_mse": float(self.scored.weights[weighed] @ claimed[weighed]),
@@ -76,12 +105,29 @@ class Score:
         }
         return summary, {"state": list(self.scored.names), "mse": squares, "predicted_mse": claimed}
 
-    def _require_finite(self, estimates: Estimates) -> None:
-        if np.abs(estimates.means).max() < _LARGEST and estimates.variances.max() < _LARGEST**2:
+    def _require_sound(self, estimates: Estimates) -> None:
+        means, variances = estimates.means, estimates.variances
+        if np.abs(means).max() < _LARGEST and variances.max() < _LARGEST**2 and variances.min() >= 0:
             return
-        row, column = np.argwhere(~((np.abs(estimates.means) < _LARGEST) & (estimates.variances < _LARGEST**2)))[0]
-        raise SimulationError(
-            f"The error in {self.scored.names[column]!r} outgrew floating point at "
-            f"{(estimates.start + row) * self.setup.step / SECOND:g} s: the plant is unstable, and too little of it "
-            "reaches the estimator. Add a sensor that sees it, send more often, or cut the loss and delay."
-        )
+        # A user's filter may leave rounding below zero where it knows a state exactly.
+        sizes = np.maximum(variances.max(axis=0), self._of_scored(self.setup.model.reach(self.setup.step)))
+        least = 0 if self.estimator.can_factor else -1e-9 * sizes
+        for row, column in np.argwhere(
+            ~((np.abs(means) < _LARGEST) & (least <= variances) & (variances < _LARGEST**2))
+        )[:1]:
+            name, time = self.scored.names[column], (estimates.start + row) * self.setup.step / SECOND
+            if variances[row, column] < 0 and self.estimator.can_factor:
+                raise LostDigits
+            if variances[row, column] < 0:
+                raise SimulationError(
+                    f"The filter gave {name!r} the negative variance {variances[row, column]:.3g} at {time:g} s, so "
+                    "its covariance has lost its digits. Shrink `P0`, give exact sensors a small `R`, or update the "
+                    "covariance in a factored form."
+                )
+            raise SimulationError(
+                f"The error in {name!r} outgrew floating point at {time:g} s: the plant is unstable, and too little of "
+                "it reaches the estimator. Add a sensor that sees it, send more often, or cut the loss and delay."
+            )
+
+    def _of_scored(self, variances: Floats) -> Floats:
+        return variances if self.scored.rows is None else self.scored.rows**2 @ variances

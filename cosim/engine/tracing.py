@@ -3,11 +3,13 @@
 import numpy as np
 
 from cosim.engine.record import Columns, Trace
-from cosim.estimation.estimator import Arrivals, Estimates
+from cosim.estimation.arrivals import Arrivals, joined
+from cosim.estimation.estimator import Estimates
 from cosim.network.clock import READS, Alarm, Process
 from cosim.network.network import Network
 from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.network.usage import queue_lengths
+from cosim.numerics.arrays import Floats
 from cosim.plant.base import Block, Scored
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
@@ -16,7 +18,13 @@ _QUEUE_SAMPLES = 1000
 
 
 class Tracer:
-    def __init__(self, trace: Trace, setup: Setup, scored: Scored, network: Network) -> None:
+    def __init__(self, trace: Trace, setup: Setup, scored: Scored, network: Network, origin: Floats) -> None:
+        """`origin` is that of the run's coordinates, in the scenario's."""
+        self.given = 0  # the ticks that `trace.write` already has
+        self._origin = np.resize(origin, len(scored.names))
+        self._first_values = np.array(
+            [origin[0] if s.trigger.sends_estimates else s.C[0] @ origin for s in setup.sensors]
+        )
         self._trace, self._setup = trace, setup
         self._states = np.sort(np.argsort(-scored.weights, kind="stable")[: trace.states])
         self._state_names = np.array(scored.names, dtype=object)[self._states]
@@ -36,14 +44,17 @@ class Tracer:
 
     def add(self, block: Block, estimates: Estimates, delivered: Arrivals, others: list[Packet]) -> None:
         trace, step = self._trace, self._setup.step
-        ticks = np.arange(block.start, block.stop)
+        if block.stop <= self.given:
+            return
+        self.given = block.stop if trace.write else 0
+        ticks = np.arange(block.start, min(block.stop, -(-self._setup.duration // step)))
         rows = np.flatnonzero((ticks % trace.every == 0) & (ticks * step / SECOND <= trace.until))
         cells = np.ix_(rows, self._states)
         series = {
             "time": np.repeat(ticks[rows] * step / SECOND, len(self._states)),
             "state": np.tile(self._state_names, len(rows)),
-            "truth": block.truth[cells].ravel(),
-            "estimate": estimates.means[cells].ravel(),
+            "truth": (block.truth[cells] + self._origin[self._states]).ravel(),
+            "estimate": (estimates.means[cells] + self._origin[self._states]).ravel(),
             "std": np.sqrt(estimates.variances[cells].clip(min=0)).ravel(),
         }
         self._emit("estimates", series)
@@ -52,10 +63,11 @@ class Tracer:
     def _packets(self, delivered: Arrivals, others: list[Packet]) -> Columns:
         """Their rows, in the order in which they were handed over."""
         times = column([packet.ended for packet in others]), column([packet.handed for packet in others])
-        both = zip(delivered, (*self._codec.unpack_all(others), *times), strict=True)
-        source, sequence, tick, values, ended, handed = Arrivals._make(map(np.concatenate, both))
+        contents = self._codec.unpack_all(others)
+        failed = Arrivals(*contents, *times, self._setup.leads(contents.source, contents.tick))
+        source, sequence, tick, values, ended, handed, lead = joined([delivered, failed])
         fate = np.concatenate([np.full(len(delivered.source), DELIVERED), column([packet.fate for packet in others])])
-        sampled = tick * self._setup.step
+        sampled = tick * self._setup.step - lead
         kept = np.flatnonzero((sampled / SECOND <= self._trace.until) & (sequence % self._trace.packets_every == 0))
         kept = kept[np.lexsort((source[kept], handed[kept]))]
         log = {
@@ -67,7 +79,7 @@ class Tracer:
             "fate": np.array(FATES, dtype=object)[fate],
             "delay": np.where(fate == DELIVERED, (ended - sampled) / SECOND, np.nan),
             "bits": self._bits[source],
-            "value": values[:, 0],
+            "value": values[:, 0] + self._first_values[source],
         }
         return {name: each[kept] for name, each in log.items()}
 

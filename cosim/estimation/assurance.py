@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.estimation.history import NONE, Record, Records, chain
+from cosim.estimation.sample_ticks import samples_around
 from cosim.estimation.watch import UNIFORM, Watch
 from cosim.network.layout import Layout
 from cosim.numerics.arrays import Ints
@@ -45,6 +46,7 @@ class Assurance(NamedTuple):
     lane_of: Ints  # by a packet's source; competing traffic, which is negative, indexes from the end
     lanes: Records
     paths: Records
+    due: Ints  # one number: when more silence can next be vouched for, if nothing arrives
 
 
 def _find_lanes(layout: Layout) -> tuple[Ints, list[tuple[int, ...]]]:
@@ -76,7 +78,7 @@ def build_assurance(layout: Layout, watch: Watch) -> Assurance:
         learns = lane == NONE and (airtime > 0 or not all(isinstance(link.delay, int) for link in route))
         loss = 1 - layout.delivery(sensor.node) * (1 - _STRAGGLER * (learns or fallible))
         paths[place] = (lane, sensor.processing_delay, latency, learns, latency, _LONGEST_WAIT * sensor.period, loss, 0)
-    return Assurance(setup.step, lane_of, np.array(lanes, dtype=_LANE), paths)
+    return Assurance(setup.step, lane_of, np.array(lanes, dtype=_LANE), paths, np.array([NEVER]))
 
 
 @inner
@@ -84,22 +86,27 @@ def hear(assurance: Assurance, watch: Watch, packets: Records, index: int) -> in
     """Take note of an arrival, and return the first tick whose silence it confirms or withdraws."""
     packet = packets[index]
     which = assurance.lane_of[packet.source]
-    if which != NONE:
+    if which != NONE and packet.handed >= 0:
         lane = assurance.lanes[which]
         lane.handed, lane.arrived = packet.handed, packet.arrived
         lane.source = packet.source if packet.source >= 0 else NEVER
         lane.crowded = packet.arrived - packet.handed >= lane.full
         lane.risky |= lane.crowded
-    if packet.sensor < 0 or watch.places[packet.sensor] == NONE:
+    if packet.source < 0 or watch.places[packet.source] == NONE:
         return NEVER
 
-    place = watch.places[packet.sensor]
+    place = watch.places[packet.source]
     sensor = watch.sensors[place]
+    if packet.sensor < 0:
+        sensor.awaited += 1
+        return NEVER
+    sensor.awaited -= packet.handed < 0
     chain(packets, index, sensor.newest)
     before, vouched, in_order = packets[packet.earlier], sensor.vouched, packet.later == NONE
     missing = packet.sequence - before.sequence - 1
     if in_order:
         sensor.newest, sensor.vouched = index, packet.tick
+        sensor.upcoming = samples_around(watch.samples, packet.sensor, packet.tick)[1]
         packet.doubt_from, packet.doubt = NEVER, 0.0
     if sensor.centre == UNIFORM or before.tick < 0:
         return NEVER
@@ -117,37 +124,41 @@ def _learn(path: Record, delay: int, missing: int) -> None:
 
 @inner
 def vouch(assurance: Assurance, watch: Watch, packets: Records, now: int) -> int:
-    """Extend each sensor's open silence as far as is safe at the tick `now`. Return the first sample tick added."""
-    first = NEVER
+    """Extend each sensor's open silence as far as is safe at the time `now`. Return the first sample tick added."""
+    first, due, step = NEVER, NEVER, assurance.step
     for place in range(len(watch.sensors)):
         sensor = watch.sensors[place]
         held = packets[sensor.newest]
-        if sensor.centre == UNIFORM or held.tick < 0:
+        if sensor.centre == UNIFORM or held.tick < 0 or sensor.awaited:
             continue
-        until, doubt = _assured(assurance, assurance.paths[place], sensor.sensor, now * assurance.step)
-        if until < (sensor.vouched + sensor.period) * assurance.step:
-            continue
-        if doubt > 0 and held.doubt_from == NEVER:
-            held.doubt_from, held.doubt = sensor.vouched + 1, doubt
-        first = min(first, sensor.vouched + sensor.period)
-        sensor.vouched += (until // assurance.step - sensor.vouched) // sensor.period * sensor.period
+        until, doubt, earliest, lag = _assured(assurance, assurance.paths[place], sensor.sensor, now)
+        if until >= sensor.upcoming * step:
+            if doubt > 0 and held.doubt_from == NEVER:
+                held.doubt_from, held.doubt = sensor.vouched + 1, doubt
+            first = min(first, sensor.upcoming)
+            sensor.vouched, sensor.upcoming = samples_around(watch.samples, sensor.sensor, until // step)
+        due = min(due, max(earliest, sensor.upcoming * step + lag))
+    assurance.due[0] = due
     for lane in assurance.lanes:
         lane.risky = lane.crowded
     return first
 
 
 @inner
-def _assured(assurance: Assurance, path: Record, source: int, now: int) -> tuple[int, float]:
-    """The latest sample time whose packet would be here by `now`, and the chance that it would not."""
+def _assured(assurance: Assurance, path: Record, source: int, now: int) -> tuple[int, float, int, int]:
+    """The latest sample time whose packet would be here by `now`, and the chance that it would not.
+
+    Then, if nothing more arrives: the time from which the first follows the clock, and how far behind.
+    """
     if path.learns:
         if path.patience > path.most_patience:
-            return -1, 1.0
-        return now - int(path.patience), max(path.loss, path.gaps)
+            return -1, 1.0, NEVER, 0
+        return now - int(path.patience), max(path.loss, path.gaps), 0, int(path.patience)
     if path.lane == NONE:
-        return now - path.latency, path.loss
+        return now - path.latency, path.loss, 0, path.latency
     lane = assurance.lanes[path.lane]
     # Whatever was handed over before the latest arrival is through. If the medium has fallen idle, everything is.
-    until = lane.handed - (source >= lane.source) - path.processing
-    if now - lane.arrived >= lane.airtime:
+    until, idle = lane.handed - (source >= lane.source) - path.processing, lane.arrived + lane.airtime
+    if now >= idle:
         until = max(until, now - path.latency)
-    return until, max(path.loss, path.gaps, _CROWDED) if lane.risky else path.loss
+    return until, max(path.loss, path.gaps, _CROWDED) if lane.risky else path.loss, idle, path.latency

@@ -8,7 +8,7 @@ from cosim.estimation.history import Record
 from cosim.estimation.watch import Memory, Watch
 from cosim.numerics.arrays import Floats
 from cosim.numerics.compiled import inner
-from cosim.numerics.kalman import Gaussian, product, shrink, spread
+from cosim.numerics.kalman import Gaussian, absorb, covariance, product, shrink, spread
 from cosim.numerics.truncation import density, truncated_normal, upper_tail
 
 # A Gaussian fitted to a truncated distribution has tails again, and cutting those at every tick would count the same
@@ -92,26 +92,37 @@ def move(belief: Gaussian, shift: float, variance: float, prior_variance: float)
         return
     for i in range(len(belief.x)):
         belief.x[i] += belief.h[i] * shift / prior_variance
-    shrink(belief, (1 - max(variance / prior_variance, 1e-9)) / prior_variance)
+    ratio = max(variance / prior_variance, 1e-9)
+    shrink(belief, (1 - ratio) / prior_variance, ratio)
 
 
 @inner
-def accumulate(belief: Gaussian, place: int, c: Floats, held: float, noise: float) -> None:
-    """Add ``c'x + noise - held`` to the area at `place` in the state."""
+def accumulate(belief: Gaussian, place: int, c: Floats, held: float, noise: float, weight: float) -> None:
+    """Add ``weight (c'x + noise - held)`` to the area at `place` in the state."""
     own = spread(belief, c)
     P, h = belief.P, belief.h
-    belief.x[place] += product(c, belief.x) - held
+    belief.x[place] += weight * (product(c, belief.x) - held)
+    if belief.factored:
+        for i in range(len(h)):
+            P[place, i] += weight * belief.gain[i]
+            for j in range(len(h)):
+                belief.work[i, j] = 0.0
+        belief.work[place, 0] = weight * math.sqrt(noise)
+        absorb(P, belief.work)
+        return
     for i in range(len(h)):
-        P[place, i] += h[i]
-        P[i, place] += h[i]
-    P[place, place] += own + noise
+        P[place, i] += weight * h[i]
+        P[i, place] += weight * h[i]
+    P[place, place] += weight * weight * (own + noise)
 
 
 @inner
 def restart(belief: Gaussian, place: int) -> None:
     belief.x[place] = 0.0
     for i in range(len(belief.x)):
-        belief.P[place, i] = belief.P[i, place] = 0.0
+        belief.P[place, i] = 0.0
+        if not belief.factored:
+            belief.P[i, place] = 0.0
 
 
 @inner
@@ -120,7 +131,7 @@ def cross(belief: Gaussian, place: int, change: float, noise: float, width: floa
 
     It lies within one step of an edge, and the step's direction says which edge is the likelier.
     """
-    prior_mean, prior_variance = belief.x[place] + change / 2, belief.P[place, place]
+    prior_mean, prior_variance = belief.x[place] + change / 2, covariance(belief, place, place)
     if prior_variance <= 0:
         return
     jitter = math.sqrt(noise / 2) + 1e-150  # of a step, which also holds half of the previous sample
@@ -133,5 +144,5 @@ def cross(belief: Gaussian, place: int, change: float, noise: float, width: floa
     gain = prior_variance / total
     variance = prior_variance * (1 - gain) + upward * (1 - upward) * (2 * edge * gain) ** 2
     for i in range(len(belief.h)):
-        belief.h[i] = belief.P[place, i]
+        belief.h[i], belief.gain[i] = covariance(belief, place, i), belief.P[place, i]  # as `spread` leaves them
     move(belief, gain * ((2 * upward - 1) * edge - prior_mean), variance, prior_variance)

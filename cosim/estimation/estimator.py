@@ -1,19 +1,24 @@
 """What every kind of estimator provides: its settings, and the filter that runs them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
+from cosim.estimation.arrivals import Arrivals
 from cosim.network.layout import Layout
-from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.scenario.fields import LONGEST, SECOND, Duration
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import Sensor, Setup
 
 DEFAULT_HORIZON = 100_000  # ticks
+
+
+class LostDigits(Exception):
+    """The plain form of the filter is too coarse for this run, which must start again with the factored one."""
 
 
 class Estimates(NamedTuple):
@@ -27,18 +32,12 @@ class Estimates(NamedTuple):
     covariances: Floats
 
 
-class Arrivals(NamedTuple):
-    """Packets in the order of their arrival, competing traffic among them. Times are nanoseconds."""
+class Revisions(NamedTuple):
+    """In continuous time: the estimates of the last tick's state, after each piece of news between two ticks."""
 
-    source: Ints
-    sequence: Ints
-    tick: Ints
-    values: Floats
-    arrived: Ints
-    handed: Ints  # if anything reads these stamps; else the same as `arrived`
-
-    def where(self, kept: NDArray[np.bool_]) -> "Arrivals":
-        return self if kept.all() else Arrivals._make(each[kept] for each in self)
+    times: Ints
+    means: Floats
+    covariances: Floats
 
 
 class Received(NamedTuple):
@@ -53,9 +52,12 @@ class Filter:
     """An estimator in one run. In plain Python, `update` is all that it needs."""
 
     reads_stamps = False  # whether it needs to know when each packet was handed to the network
+    revises = False  # whether it has `revisions`
+    can_factor = False  # whether `Setup.factored` would give it more digits
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        self._next = 0  # the tick to estimate next
         self._covariance = setup.model.P0
         self._received: dict[int, list[Received]] = {}  # by the tick at which they count
 
@@ -70,11 +72,12 @@ class Filter:
         """A block begins. No packet still to come was sampled before the tick `oldest`."""
         self._estimates, self._drive = estimates, drive
 
-    def catch_up(self, arrivals: Arrivals, start: int, stop: int) -> None:
-        """Estimate the ticks from `start` up to `stop`."""
+    def catch_up(self, arrivals: Arrivals, until: int) -> None:
+        """Estimate up to the time `until`. The `arrivals` are those up to then that it has not yet been given."""
         step, out = self.setup.step, self._estimates
         self._note(arrivals)
-        for tick in range(start, stop):
+        start, self._next = self._next, until // step + 1
+        for tick in range(start, self._next):
             row = tick - out.start
             x, P = self.update(tick * step / SECOND, self._received.pop(tick, []), self._drive[row])
             self._covariance = P
@@ -83,6 +86,10 @@ class Filter:
             out.means[row], out.variances[row] = x, np.diag(P)
             if out.slots[row] >= 0:
                 out.covariances[out.slots[row]] = P
+
+    def revisions(self) -> Revisions:
+        """Those of the block."""
+        raise NotImplementedError
 
     def benefits(self, arrivals: Arrivals, tick: int, samples: Sequence[tuple[int, int]]) -> list[float]:
         """By how much each (sensor, sample tick) would cut the weighted covariance at `tick`, the next to estimate.
@@ -93,38 +100,55 @@ class Filter:
         P, weights, cuts = self._covariance, self.setup.model.weights, []
         for index, _ in samples:
             sensor = self.setup.sensors[index]
-            cross = P @ sensor.C.T
-            cuts.append(float(weights @ np.diag(cross @ np.linalg.pinv(sensor.C @ cross + sensor.filter_R) @ cross.T)))
+            _, rows, variances = independent_rows(sensor.C, sensor.C @ P @ sensor.C.T + sensor.filter_R)
+            cuts.append(float(weights @ (P @ rows.T) ** 2 @ (1 / np.where(variances > 0, variances, np.inf))))
         return cuts
 
     def _note(self, arrivals: Arrivals) -> None:
         step = self.setup.step
-        for source, _, tick, values, time, _ in zip(*arrivals, strict=True):
+        for source, _, tick, values, time, _, lead in zip(*arrivals, strict=True):
             if source >= 0:
                 sensor = self.setup.sensors[source]
                 value = values[: sensor.trigger.payload_values(sensor)].copy()
                 received = Received(sensor, int(tick) * step / SECOND, value)
-                self._received.setdefault(-(-int(time) // step), []).append(received)
+                self._received.setdefault(-(-int(time + lead) // step), []).append(received)
 
 
 class Estimator(Kind):
     family: ClassVar[str] = "estimator"
+    reads_levels: ClassVar[bool] = True  # whether adding a constant to every state may change its error
 
     model: dict[str, Any] = Field(default_factory=dict)
     """What the filter believes where that differs from the truth: keys of the plant, and `sensors.NAME.R`."""
     horizon: Duration | None = None
-    """Older packets are not fused, and history is not kept for longer. By default 100,000 ticks."""
+    """Older packets are not fused, and history is not kept for longer. By default 100,000 ticks, or with no `step`
+    10,000 of the shortest period."""
 
     def start(self, layout: Layout) -> Filter:
         raise NotImplementedError
 
-    def reach(self, step: int) -> int:
+    def longest_step(self, setup: Setup, gap: Callable[[], float]) -> float:
+        """What it needs for the figures of continuous time, given the `gap` between samples of one quantity.
+
+        Its error is known only at ticks, and is off by about ``1 / ticks^2`` for each arrival in a period, or by half
+        a tick where the plant is stiff.
+        """
+        shortest = min(sensor.period for sensor in setup.sensors)
+        stiff = np.abs(np.linalg.eigvals(setup.dynamics.A)).max() * shortest > 20 * SECOND
+        return min(gap() / 20, shortest / (200 if stiff else min(200, 40 * math.sqrt(len(setup.sensors)))))
+
+    def reach(self, setup: Setup) -> int:
         """The horizon in nanoseconds."""
+        step = min(sensor.period for sensor in setup.sensors) // 10 + 1 if setup.continuous_time else setup.step
         return min(DEFAULT_HORIZON * step, LONGEST) if self.horizon is None else self.horizon
 
     def silence_rules(self, layout: Layout) -> dict[str, str]:
         """The rule for each sensor whose silence says something. Raises `ScenarioError` if one cannot apply."""
         return {}
+
+    def caveats(self, setup: Setup) -> list[str]:
+        """Warnings about settings that will not do what they say."""
+        return []
 
     def follows_origin(self) -> bool:
         """Whether moving the origin of every state and measurement, by way of the drive, leaves its error as it is."""

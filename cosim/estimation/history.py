@@ -17,10 +17,10 @@ _PACKET = np.dtype(
     [
         ("sensor", "i8"),  # negative for a packet that only shows what the channel is doing
         ("tick", "i8"),  # at which it is fused
-        ("known", "i8"),  # the first tick by which it had arrived
+        ("known", "i8"),  # the time from which it counts
         ("sequence", "i8"),
         ("source", "i8"),
-        ("handed", "i8"),  # nanoseconds
+        ("handed", "i8"),  # negative if a row with no sensor announced it
         ("arrived", "i8"),
         ("beside", "i8"),  # the next packet of the same tick
         ("earlier", "i8"),  # its neighbours among the same sensor's packets, if that sensor's silence is used

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from cosim.numerics.arrays import Floats, Ints, decorrelate
+from cosim.numerics.arrays import Floats, Ints, independent_rows
+from cosim.numerics.kalman import are_exact, in_form, needs_factor
 from cosim.scenario.setup import Sensor, Setup
+from cosim.sensors.gains import Gains
 from cosim.sensors.trigger import Band, Centre
 
 MOST_REMEMBERED = 512  # extra states; each tick costs their cube
@@ -27,15 +29,26 @@ class Outputs(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """One tick, and the corrections that smart sensors make at the ticks ``phases + k periods``."""
+    """One tick. Noises are in the form that the filter has: covariances, or their square roots."""
 
     F: Floats
     Q: Floats
-    periods: Ints
-    phases: Ints
-    corrections: Floats
-    correction_noises: Floats
     no_drive: Floats
+
+
+class Corrections(NamedTuple):
+    """At a sample, a smart sensor's estimate `e` becomes ``e + K (C x + v - C e)``.
+
+    Those that sample together form a group, which has one linear map of the whole state.
+    """
+
+    sensors: Ints  # for each group, one of its sensors
+    maps: Floats
+    noises: Floats
+    changing: Ints  # for each gain that changes: its group, its place in the state, and its part of the next three
+    ticks: Ints  # from which a gain holds
+    pulls: Floats  # K C
+    pull_noises: Floats  # K R K'
 
 
 @dataclass(frozen=True)
@@ -50,15 +63,20 @@ class Model:
     P0: Floats
     motion: Motion
     outputs: Outputs
+    corrections: Corrections
+    gains: dict[int, Gains]
+    plant_noise: Floats  # one tick's covariance
+    factored: bool
+    exact: bool  # whether any reading is free of noise
 
     def widen(self, rows: Floats, start: int = 0) -> Floats:
         return _widen(rows, len(self.x0), start)
 
 
-def build_model(setup: Setup, bands: dict[int, Band], held: dict[int, Floats]) -> Model:
+def build_model(setup: Setup, bands: dict[int, Band], held: dict[int, Floats], *, factored: bool) -> Model:
     """`bands` are those of the sensors under the truncated rule, and `held` the variances of the uniform rule."""
     plant, n = setup.model, len(setup.model.states)
-    gains = {i: s.trigger.local_gain(s, setup) for i, s in enumerate(setup.sensors) if s.trigger.sends_estimates}
+    gains = {i: s.trigger.local_gains(s, setup) for i, s in enumerate(setup.sensors) if s.trigger.sends_estimates}
     local = {i: n * place for place, i in enumerate(gains, 1)}
     size = n * (1 + len(local))
     areas = {}
@@ -70,32 +88,60 @@ def build_model(setup: Setup, bands: dict[int, Band], held: dict[int, Floats]) -
     F = np.where(np.abs(F) < 1e-100, 0.0, F)  # Their products would be denormal, which slows a processor tenfold.
     copies = 1 + len(local)
     whole_F = block_diag(*[F] * copies, np.eye(size - n * copies))
-    motion = Motion(whole_F, _pad(Q, size), *_corrections(setup, gains, local, size), np.zeros(size))
-    x0 = np.concatenate([np.tile(plant.x0, copies), np.zeros(size - n * copies)])
-    return Model(n, copies, local, areas, x0, _pad(plant.P0, size), motion, _outputs(setup, gains, local, held, size))
+    outputs = _outputs(setup, gains, local, held, size)
+    plain = outputs.rows[:, :n], outputs.variances
+    exact = are_exact(Q, *plain)
+    exact_locally = any(
+        are_exact(Q, *independent_rows(setup.sensors[i].C, setup.sensors[i].believed_R)[1:]) for i in gains
+    )
+    factored = factored or exact_locally or needs_factor(Q, *plain)
+    return Model(
+        states=n,
+        copies=copies,
+        local=local,
+        areas=areas,
+        x0=np.concatenate([np.tile(plant.x0, copies), np.zeros(size - n * copies)]),
+        P0=_pad(in_form(plant.P0, factored), size),
+        motion=Motion(whole_F, _pad(in_form(Q, factored), size), np.zeros(size)),
+        outputs=outputs,
+        corrections=_corrections(setup, gains, local, size, factored),
+        gains=gains,
+        plant_noise=Q,
+        factored=factored,
+        exact=exact or exact_locally,
+    )
 
 
 def _corrections(
-    setup: Setup, gains: dict[int, Floats], local: dict[int, int], size: int
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """At a sample, a local estimate `e` becomes ``e + K (C x + v - C e)``: one linear map for those that coincide."""
-    timings = list(dict.fromkeys((setup.sensors[i].period, setup.sensors[i].phase) for i in gains))
-    maps, noises = np.tile(np.eye(size), (len(timings), 1, 1)), np.zeros((len(timings), size, size))
-    for i, K in gains.items():
-        sensor, own = setup.sensors[i], slice(local[i], local[i] + len(K))
-        which = timings.index((sensor.period, sensor.phase))
-        maps[which, own, : len(K)] += K @ sensor.C
-        maps[which, own, own] -= K @ sensor.C
-        noises[which, own, own] = K @ sensor.believed_R @ K.T
-    periods, phases = np.array(timings, dtype=np.int64).reshape(-1, 2).T // setup.step
-    return periods.copy(), phases.copy(), maps, noises
+    setup: Setup, gains: dict[int, Gains], local: dict[int, int], size: int, factored: bool
+) -> Corrections:
+    n, gaps = len(setup.model.A), setup.plant.sample_ticks(setup) if gains else {}
+    timings = {i: i if i in gaps else setup.sensors[i].timing for i in gains}
+    groups = {timing: i for i, timing in timings.items()}
+    maps, noises = np.tile(np.eye(size), (len(groups), 1, 1)), np.zeros((len(groups), size, size))
+    changing: list[tuple[int, ...]] = []
+    ticks: list[int] = []
+    pulls, pull_noises = [np.zeros((0, n, n))], [np.zeros((0, n, n))]
+    for i, (starts, K) in gains.items():
+        sensor, own, group = setup.sensors[i], slice(local[i], local[i] + n), list(groups).index(timings[i])
+        pull, noise = K @ sensor.C, np.array([in_form(each @ sensor.believed_R @ each.T, factored) for each in K])
+        maps[group, own, :n], maps[group, own, own], noises[group, own, own] = pull[0], np.eye(n) - pull[0], noise[0]
+        if len(K) > 1:
+            changing.append((group, local[i], len(ticks), len(ticks) + len(K)))
+            ticks += starts.tolist()
+            pulls.append(pull)
+            pull_noises.append(noise)
+    sensors, table, starts = (np.array(each, dtype=np.int64) for each in (list(groups.values()), changing, ticks))
+    return Corrections(sensors, maps, noises, table.reshape(-1, 4), starts, np.vstack(pulls), np.vstack(pull_noises))
 
 
 def _outputs(
-    setup: Setup, gains: dict[int, Floats], local: dict[int, int], held: dict[int, Floats], size: int
+    setup: Setup, gains: dict[int, Gains], local: dict[int, int], held: dict[int, Floats], size: int
 ) -> Outputs:
     parts = [
-        _estimate_rows(sensor, gains[i], local[i], size) if i in gains else _sample_rows(sensor, sensor.filter_R, size)
+        _estimate_rows(sensor, gains[i].K[-1], local[i], size)
+        if i in gains
+        else _sample_rows(sensor, sensor.filter_R, size)
         for i, sensor in enumerate(setup.sensors)
     ]
     nothing = np.zeros((0, size)), np.zeros((0, 0)), np.zeros(0)
@@ -104,19 +150,19 @@ def _outputs(
         for i, sensor in enumerate(setup.sensors)
     ]
     rows, mixes, variances = zip(*parts, strict=True)
-    width = max(map(len, mixes))
+    width = max(mix.shape[1] for mix in mixes)
     first = np.cumsum([0, *map(len, rows)])
     return Outputs(first, np.vstack(rows), np.vstack([_widen(mix, width) for mix in mixes]), np.concatenate(variances))
 
 
 def _sample_rows(sensor: Sensor, R: Floats, size: int) -> tuple[Floats, Floats, Floats]:
-    rotation, variances = decorrelate(R)
-    return _widen(rotation @ sensor.C, size), rotation, variances
+    mix, rows, variances = independent_rows(sensor.C, R)
+    return _widen(rows, size), mix, variances
 
 
 def _estimate_rows(sensor: Sensor, gain: Floats, start: int, size: int) -> tuple[Floats, Floats, Floats]:
     # A sent estimate is exact but for its rounding. The floor keeps the filter from dividing rounding by rounding.
-    floor = 1e-9 * np.diag(gain @ sensor.believed_R @ gain.T) + 1e-24
+    floor = 1e-9 * np.diag(gain @ sensor.believed_R @ gain.T)
     identity = np.eye(len(gain))
     return _widen(identity, size, start), identity, floor + sensor.level[0] ** 2 / 12
 

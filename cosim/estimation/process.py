@@ -6,11 +6,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from cosim.estimation.estimator import Arrivals, Estimates
+from cosim.estimation.arrivals import Arrivals, joined
+from cosim.estimation.estimator import Estimates
 from cosim.network.clock import READS, Alarm, Clock, Process, Sleeper
 from cosim.network.layout import Layout
 from cosim.network.packet import Codec, Packet, column
 from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.sampling import last_sample, sample_time
 
 
 class EstimatorProcess:
@@ -24,10 +26,10 @@ class EstimatorProcess:
         self.inbox: list[Packet] = []
         self._taken: list[Arrivals] = []
         self._stamps = stamps or self.filter.reads_stamps
-        self._reach = setup.estimator.reach(setup.step)
+        self._reach = setup.estimator.reach(setup)
         self._newest = np.full(len(setup.sensors), -1)
         self._noted = 0  # how much of the inbox `_newest` covers
-        self._tick = self._stop = 0  # the next tick to estimate, and the end of the block
+        self._time, self._stop = -1, 0  # up to when it has estimated, and the tick at which the block ends
         self._codec = Codec(setup)
         self._sleeper = Sleeper(clock, READS)
         clock.process(self.run())
@@ -36,7 +38,7 @@ class EstimatorProcess:
         while True:
             yield self._sleeper.sleep()
             yield Alarm(self.clock, (self._stop - 1) * self.setup.step - self.clock.now, READS)
-            self._catch_up(self._stop)
+            self._catch_up(self.clock.now)
 
     def load(self, estimates: Estimates, drive: Floats, oldest: int) -> None:
         """A block begins. `oldest` is the tick of the oldest sample still under way, and only bounds the history."""
@@ -47,10 +49,11 @@ class EstimatorProcess:
 
     def hand_in(self, *, final: bool) -> Arrivals:
         """The sensors' packets that it has read since it was last asked, and at the end those too that it has not."""
+        self._catch_up(self._stop * self.setup.step - 1)
         if final or not self._taken:
             self._take(len(self.inbox) if final else 0)
         parts, self._taken = self._taken, []
-        arrivals = parts[0] if len(parts) == 1 else Arrivals(*map(np.concatenate, zip(*parts, strict=True)))
+        arrivals = joined(parts)
         return arrivals.where(arrivals.source >= 0)
 
     def newest_ticks(self) -> Ints:
@@ -62,34 +65,37 @@ class EstimatorProcess:
 
     def benefits(self, sensors: Sequence[int]) -> Sequence[float]:
         step, now = self.setup.step, self.clock.now
-        self._catch_up(min(-(-now // step), self._stop))
+        self._catch_up(now - 1)
         arrivals = self._take(len(self.inbox))
         fresh = {}
         for index in sensors:
             sensor = self.setup.sensors[index]
-            ready = now - sensor.processing_delay - sensor.phase
-            tick = (sensor.phase + ready - ready % sensor.period) // step
-            if ready >= 0 and tick > self._newest[index] and now - tick * step <= self._reach:
+            number = last_sample(*sensor.timing, now - sensor.processing_delay)
+            tick = -(-(time := int(sample_time(*sensor.timing, number))) // step)
+            if number >= 0 and tick > self._newest[index] and now - time <= self._reach:
                 fresh[index] = tick
-        cuts = dict(zip(fresh, self.filter.benefits(arrivals, self._tick, list(fresh.items())), strict=True))
+        cuts = dict(
+            zip(fresh, self.filter.benefits(arrivals, self._time // step + 1, list(fresh.items())), strict=True)
+        )
         return [cuts.get(index, 0.0) for index in sensors]
 
-    def _catch_up(self, stop: int) -> None:
-        if stop > self._tick:
-            due = bisect_right(self.inbox, (stop - 1) * self.setup.step, key=attrgetter("ended"))
-            self.filter.catch_up(self._take(due), self._tick, stop)
-            self._tick = stop
+    def _catch_up(self, until: int) -> None:
+        until -= until % self.setup.grid
+        if until > self._time:
+            self.filter.catch_up(self._take(bisect_right(self.inbox, until, key=attrgetter("ended"))), until)
+            self._time = until
 
     def _take(self, count: int) -> Arrivals:
         """Remove the first packets from the inbox, and return those within the horizon."""
         packets, self.inbox[:count] = self.inbox[:count], []
         arrived = column([packet.ended for packet in packets])
         handed = column([packet.handed for packet in packets]) if self._stamps else arrived
-        arrivals = Arrivals(*self._codec.unpack_all(packets), arrived, handed)
+        contents = self._codec.unpack_all(packets)
+        arrivals = Arrivals(*contents, arrived, handed, self.setup.leads(contents.source, contents.tick))
         if count or not self._taken:
             self._taken.append(arrivals)
         sampled = arrivals.source >= 0
         if self._noted < count:
             np.maximum.at(self._newest, arrivals.source[sampled], arrivals.tick[sampled])
         self._noted = max(self._noted - count, 0)
-        return arrivals.where(~sampled | (arrived - arrivals.tick * self.setup.step <= self._reach))
+        return arrivals.where(~sampled | (arrived - arrivals.sampled(self.setup.step) <= self._reach))

@@ -8,19 +8,22 @@ from cosim.estimation.checkpoints import Checkpoints, restore, save
 from cosim.estimation.drift import Drifts, drift, longest
 from cosim.estimation.estimator import Estimates
 from cosim.estimation.history import NONE, History, file_by_tick, next_filed
-from cosim.estimation.model import Motion, Outputs
+from cosim.estimation.model import Corrections, Motion, Outputs
+from cosim.estimation.sample_ticks import SampleTicks, has_sample
 from cosim.estimation.shortcuts import Tree
 from cosim.estimation.silence import fuse_payload, listen
 from cosim.estimation.watch import Memory, Tracking, Watch
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inline, inner, kernel
-from cosim.numerics.kalman import Gaussian, fuse, predict, product, spread
+from cosim.numerics.kalman import Gaussian, covariance, fuse, predict, product, spread
+from cosim.numerics.sampling import last_within
 from cosim.numerics.spans import Span
 from cosim.sensors.trigger import NEVER
 
 _ESTIMATED = 0  # the tick that `state` is the estimate of, or -2 if of none
 _REPLAYED = 1  # the tick of the last replay
 _NEWEST = 2  # the newest tick that has a packet
+REVISIONS = 3  # not a tick: how many the block has
 _RARELY = 32  # ticks: the longest that the filter goes on without a checkpoint
 
 
@@ -30,11 +33,14 @@ class Machine(NamedTuple):
     state: Floats
     belief: Gaussian
     motion: Motion
+    corrections: Corrections
     outputs: Outputs
     checkpoints: Checkpoints
-    marks: Ints  # three ticks: see `_ESTIMATED`, `_REPLAYED` and `_NEWEST`
+    marks: Ints  # see `_ESTIMATED` and those after it
+    step: int
     horizon: int  # ticks
     linear: bool  # whether stretches without silence can be jumped over
+    revises: bool  # whether news between ticks counts at once
     drifts: Drifts
     span: Span
 
@@ -48,6 +54,14 @@ class Listening(NamedTuple):
     assurance: Assurance
 
 
+class Outlet(NamedTuple):
+    """Where the estimates at ticks go, and the revisions between them."""
+
+    ticks: Estimates
+    revisions: Estimates
+    times: Ints
+
+
 @kernel
 def catch_up(
     machine: Machine,
@@ -55,29 +69,46 @@ def catch_up(
     history: History,
     tree: Tree,
     arrivals: tuple[int, int],
-    ticks: tuple[int, int],
-    out: Estimates,
-    trial: tuple[int, int],
-) -> None:
-    """Estimate the `ticks`, admitting each of the `arrivals` at the first tick by which it had arrived.
+    times: tuple[int, int],
+    outlet: Outlet,
+    trial: Ints,
+) -> int:
+    """Estimate after the first of the `times` and up to the second, admitting each of the `arrivals` once it is known.
 
-    With a `trial` of (sensor, tick), the estimate is as if that sample had arrived too and shown nothing unexpected.
+    With rows of (sensor, tick) in `trial`, in the order of their ticks, the one estimate is as if those samples had
+    arrived too and shown nothing unexpected. It returns the number of revisions in the block.
     """
-    (index, last), (now, stop) = arrivals, ticks
-    while now < stop:
-        changed, seen = now if trial[0] == NONE else trial[1], machine.marks[_NEWEST]
-        while index < last and history.packets[index].known <= now:
+    (index, last), (time, until), step, marks = arrivals, times, machine.step, machine.marks
+    now, listens = time // step, len(listening.watch.sensors) > 0
+    tried_from, tried_to = (trial[0, 1], trial[len(trial) - 1, 1]) if len(trial) else (NEVER, NEVER)
+    while True:
+        news = history.packets[index].known if index < last else NEVER
+        if machine.revises and not len(trial):
+            if listens and time < listening.assurance.due[0] and marks[REVISIONS] + last - index < len(outlet.times):
+                news = min(news, listening.assurance.due[0])
+            time = min((now + 1) * step, max(news, time))
+        else:
+            time = (now + 1) * step
+        if time > until:
+            return marks[REVISIONS]
+        now += time == (now + 1) * step
+
+        changed, seen = tried_from, marks[_NEWEST]
+        while index < last and history.packets[index].known <= time:
             changed = min(changed, _admit(machine, listening, history, tree, index))
             index += 1
-        if len(listening.watch.sensors):
-            changed = min(changed, vouch(listening.assurance, listening.watch, history.packets, now))
-        changed = max(changed, now - machine.horizon)
+        if listens and not len(trial):
+            changed = min(changed, vouch(listening.assurance, listening.watch, history.packets, time))
+        on_tick = time == now * step
+        if changed > now and not on_tick:
+            continue
+        changed = max(min(changed, now), now - machine.horizon)
 
         tick = _rewind(machine, history, changed, now)
         plain_from = _plain_from(listening, machine.linear)
         while True:
             target, reached = changed if tick < changed else now, tick
-            if plain_from <= tick < target - 1 and (trial[0] == NONE or tick != trial[1]):
+            if plain_from <= tick < target - 1 and not tried_from <= tick <= tried_to:
                 reached = _jump(machine, history, tree, tick, target, seen)
             if reached == target:
                 tick = reached  # It needs no checkpoint, with the last only one jump behind.
@@ -88,14 +119,18 @@ def catch_up(
                 predict(machine.belief, machine.motion.F, history.drive[tick - history.origin], machine.motion.Q)
                 reached += 1
             tick = reached
-            if trial[0] == NONE or tick <= trial[1]:
+            if tick <= tried_from:
                 save(machine.checkpoints, tick, machine.state)
-        _publish(machine.belief, out, now - out.start)
 
-        if machine.linear and not len(listening.watch.sensors):
-            now = _coast(machine, history, out, now, min(history.packets[index].known, stop) if index < last else stop)
-        machine.marks[_ESTIMATED] = now if trial[0] == NONE else -2
-        now += 1
+        out, row = (outlet.ticks, now - outlet.ticks.start) if on_tick else (outlet.revisions, marks[REVISIONS])
+        _publish(machine.belief, out, row)
+        if not on_tick:
+            outlet.times[row], marks[REVISIONS] = time, row + 1
+        if machine.linear and not listens:
+            news = min(history.packets[index].known - 1, until) if index < last else until
+            now = _coast(machine, history, outlet.ticks, now, news // step + 1)
+            time = max(time, now * step)
+        marks[_ESTIMATED] = -2 if len(trial) else now
 
 
 @inline
@@ -134,25 +169,27 @@ def _plain_from(listening: Listening, linear: bool) -> int:
 
 
 @inline
-def _take_in(machine: Machine, listening: Listening, history: History, tick: int, trial: tuple[int, int]) -> None:
+def _take_in(machine: Machine, listening: Listening, history: History, tick: int, trial: Ints) -> None:
     """Use all that is known about one tick."""
     belief, outputs = machine.belief, machine.outputs
-    _correct(belief, machine.motion, tick)
+    if len(machine.corrections.sensors):
+        _correct(belief, machine.corrections, listening.watch.samples, machine.motion.no_drive, tick)
     index = history.heads[tick - history.origin]
     while index != NONE:
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
         index = history.packets[index].beside
     if len(listening.watch.sensors):
         listen(belief, listening.memory, listening.watch, listening.tracking, history, outputs, tick)
-    if trial[0] != NONE and tick == trial[1]:
-        _imagine(belief, outputs, trial[0])
+    for row in range(len(trial)):
+        if trial[row, 0] != NONE and trial[row, 1] == tick:
+            _imagine(belief, outputs, trial[row, 0])
 
 
 @inline
 def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int, seen: int) -> int:
     """Cross several ticks on the way to `target` in one step, if that pays, and return the tick reached.
 
-    A span is dear to build, so it is used only over a long way, or over ticks up to `seen`, which earlier
+    Building a span is expensive, so it is used only over a long way, or over ticks up to `seen`, which earlier
     replays have crossed and later ones may cross again.
     """
     belief, drifts, motion, stop = machine.belief, machine.drifts, machine.motion, target
@@ -175,7 +212,7 @@ def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int
 def _coast(machine: Machine, history: History, out: Estimates, now: int, news: int) -> int:
     """Estimate the ticks after `now`, short of the next `news` and the next rare checkpoint. Return the last."""
     belief, motion, stop = machine.belief, machine.motion, min(news, (now // _RARELY + 1) * _RARELY)
-    if len(belief.x) == 1 and not len(out.readout):
+    if len(belief.x) == 1 and not (len(out.readout) or belief.factored):
         belief.x[0], belief.P[0, 0] = _coast_scalar(belief.x[0], belief.P[0, 0], motion, history, out, now + 1, stop)
     else:
         for tick in range(now + 1, stop):
@@ -198,12 +235,26 @@ def _coast_scalar(
     return x, P
 
 
-@inline
-def _correct(belief: Gaussian, motion: Motion, tick: int) -> None:
+@inner
+def _correct(belief: Gaussian, corrections: Corrections, samples: SampleTicks, no_drive: Floats, tick: int) -> None:
     """Follow the smart sensors' own filters, whether or not they send."""
-    for i in range(len(motion.periods)):
-        if tick >= motion.phases[i] and (tick - motion.phases[i]) % motion.periods[i] == 0:
-            predict(belief, motion.corrections[i], motion.no_drive, motion.correction_noises[i])
+    for group in range(len(corrections.sensors)):
+        if has_sample(samples, corrections.sensors[group], tick):
+            for row in range(len(corrections.changing)):
+                if corrections.changing[row, 0] == group:
+                    _set_gain(corrections, corrections.changing[row], tick)
+            predict(belief, corrections.maps[group], no_drive, corrections.noises[group])
+
+
+@inner
+def _set_gain(corrections: Corrections, changing: Ints, tick: int) -> None:
+    group, own, first, stop = changing[0], changing[1], changing[2], changing[3]
+    which = first + last_within(corrections.ticks[first:stop], tick)
+    pull, whole = corrections.pulls[which], corrections.maps[group]
+    for i in range(len(pull)):
+        for j in range(len(pull)):
+            whole[own + i, j], whole[own + i, own + j] = pull[i, j], (i == j) - pull[i, j]
+            corrections.noises[group, own + i, own + j] = corrections.pull_noises[which, i, j]
 
 
 @inner
@@ -214,12 +265,21 @@ def _imagine(belief: Gaussian, outputs: Outputs, sensor: int) -> None:
 
 @inline
 def _publish(belief: Gaussian, out: Estimates, row: int) -> None:
+    if len(out.readout) or belief.factored:
+        _publish_by_products(belief, out, row)
+        return
     slot, count = out.slots[row], out.means.shape[1]
     for i in range(count):
-        if len(out.readout):
-            out.means[row, i] = product(out.readout[i], belief.x)
-            out.variances[row, i] = spread(belief, out.readout[i])
-        else:
-            out.means[row, i], out.variances[row, i] = belief.x[i], belief.P[i, i]
+        out.means[row, i], out.variances[row, i] = belief.x[i], belief.P[i, i]
         for j in range(count if slot != NONE else 0):
-            out.covariances[slot, i, j] = product(out.readout[j], belief.h) if len(out.readout) else belief.P[i, j]
+            out.covariances[slot, i, j] = belief.P[i, j]
+
+
+@inner
+def _publish_by_products(belief: Gaussian, out: Estimates, row: int) -> None:
+    slot, count, rows = out.slots[row], out.means.shape[1], out.readout
+    for i in range(count):
+        out.means[row, i] = product(rows[i], belief.x) if len(rows) else belief.x[i]
+        out.variances[row, i] = spread(belief, rows[i]) if len(rows) else covariance(belief, i, i)
+        for j in range(count if slot != NONE else 0):
+            out.covariances[slot, i, j] = product(rows[j], belief.h) if len(rows) else covariance(belief, i, j)

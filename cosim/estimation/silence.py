@@ -5,11 +5,12 @@ import numpy as np
 from cosim.estimation import bands
 from cosim.estimation.history import NONE, History, Record, Records, last_before
 from cosim.estimation.model import Outputs
+from cosim.estimation.sample_ticks import has_sample, samples_around
 from cosim.estimation.watch import UNIFORM, Memory, Tracking, Watch
 from cosim.numerics.arrays import Floats
 from cosim.numerics.compiled import inner
 from cosim.numerics.kalman import Gaussian, fuse, predict, product
-from cosim.sensors.trigger import Centre
+from cosim.sensors.trigger import NEVER, Centre
 
 _LINE, _MIRROR, _AREA, _LOCAL = map(int, (Centre.LINE, Centre.MIRROR, Centre.AREA, Centre.LOCAL))
 
@@ -35,13 +36,15 @@ def listen(
         if following != NONE and packets[following].tick == tick:
             if sensor.centre != UNIFORM:
                 _start_afresh(belief, memory, watch, tracking, history, outputs, place, following)
-        elif packets[held].tick >= 0 and (sensor.period == 1 or (tick - sensor.phase) % sensor.period == 0):
+        elif packets[held].tick >= 0 and has_sample(watch.samples, sensor.sensor, tick):
             if sensor.centre == UNIFORM:
                 fuse_payload(belief, outputs, len(watch.places) + sensor.sensor, values[held])
             else:
                 doubt = _doubt(sensor, packets, held, tick)
                 if doubt < 1 and memory.trust[place] > 1e-6:
                     _set_checks(memory, watch.checks, tracking.outputs, sensor, packets, values, tick, doubt)
+                    if not watch.samples.sensors[sensor.sensor].every:
+                        _stretch_checks(watch, tracking.outputs, sensor, tick)
             summing |= sensor.centre == _AREA
     for group in range(len(watch.rows)):
         bands.condition(belief, watch, memory, group, tick)
@@ -88,10 +91,39 @@ def _set_checks(
             centre += slope * (tick - packets[held].tick)
         width = check.width * values[held, outputs] if sensor.scaled else check.width
         check.tick, check.doubt = tick, doubt
-        check.centre = centre = centre / 2 if sensor.centre == _AREA else centre
+        centre = centre / 2 if sensor.centre == _AREA else centre
         # A band that takes in the end of the range takes in everything beyond it too.
-        check.low = -np.inf if centre - width <= -check.reach else centre - width
-        check.high = np.inf if centre + width >= check.reach else centre + width
+        low = -np.inf if centre - width <= -check.reach else centre - width
+        high = np.inf if centre + width >= check.reach else centre + width
+        if check.ratio != 1.0:
+            centre, low, high = centre / check.ratio, low / check.ratio, high / check.ratio
+        check.centre, check.low, check.high = centre, min(low, high), max(low, high)
+
+
+@inner
+def _periods_beside(watch: Watch, sensor: Record, tick: int) -> tuple[float, float]:
+    """The periods since the sample before that at `tick`, and until the next: 1, unless the samples are uneven."""
+    timing = watch.samples.sensors[sensor.sensor]
+    if timing.every:
+        return 1.0, 1.0
+    before = samples_around(watch.samples, sensor.sensor, tick - 1)[0]
+    after, period = samples_around(watch.samples, sensor.sensor, tick)[1], timing.period / watch.samples.step
+    return (tick - before) / period, 1.0 if after == NEVER // watch.samples.step else (after - tick) / period
+
+
+@inner
+def _stretch_checks(watch: Watch, C: Floats, sensor: Record, tick: int) -> None:
+    """Fit the checks to the time since the last sample, in which the plant moved and over which an area is summed."""
+    periods = _periods_beside(watch, sensor, tick)[0]
+    for j in range(sensor.first, sensor.stop):
+        check = watch.checks[j]
+        check.roughness = check.period_roughness * periods
+        if sensor.centre == _AREA:
+            moved = check.centre * (periods - 1)
+            check.centre, check.low, check.high = check.centre + moved, check.low + moved, check.high + moved
+            check.noise, check.roughness = check.sample_noise * periods**2, check.roughness * periods
+            for i in range(C.shape[1]):
+                watch.rows[check.group, i] = C[j, i] * periods / 2
 
 
 @inner
@@ -118,9 +150,9 @@ def _start_afresh(
     elif sensor.centre == _AREA:
         check, waited = watch.checks[sensor.first], packet.tick - before.tick
         if unbroken and before.tick >= 0 and sensor.stop - sensor.first == 1 and sensor.blind < waited < sensor.longest:
-            bands.cross(
-                belief, sensor.track, payload[0] - history.values[packet.earlier, 0], 4 * check.noise, check.width
-            )
+            periods = _periods_beside(watch, sensor, packet.tick)[0]
+            change = (payload[0] - history.values[packet.earlier, 0]) * periods
+            bands.cross(belief, sensor.track, change, 4 * check.sample_noise * periods**2, check.width)
         for output in range(sensor.stop - sensor.first):
             bands.restart(belief, sensor.track + output)
     memory.trust[place] = unbroken or (sensor.centre != _MIRROR and sensor.centre != _LINE)
@@ -133,15 +165,16 @@ def _add_to_areas(belief: Gaussian, watch: Watch, C: Floats, packets: Records, v
     for sensor in watch.sensors:
         held = packets[sensor.cursor]
         silent = held.tick >= 0 and (held.later == NONE or packets[held.later].tick > tick)
-        if sensor.centre == _AREA and silent and (tick - sensor.phase) % sensor.period == 0:
+        if sensor.centre == _AREA and silent and has_sample(watch.samples, sensor.sensor, tick):
+            before, after = _periods_beside(watch, sensor, tick)
             for j in range(sensor.first, sensor.stop):
-                output = j - sensor.first
-                bands.accumulate(
-                    belief, sensor.track + output, C[j], values[sensor.cursor, output], 4 * watch.checks[j].noise
-                )
+                output, noise = j - sensor.first, 4 * watch.checks[j].sample_noise
+                value = values[sensor.cursor, output]
+                bands.accumulate(belief, sensor.track + output, C[j], value, noise, (before + after) / 2)
 
 
 @inner
 def _track(memory: Memory, tracking: Tracking, track: int) -> Gaussian:
     room = tracking.work
-    return Gaussian(memory.track_means[track], memory.track_covariances[track], room.h, room.gain, room.work)
+    x, P = memory.track_means[track], memory.track_covariances[track]
+    return Gaussian(x, P, room.h, room.gain, room.work, room.health, room.factored)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.estimation.history import NONE, Records
 from cosim.estimation.model import Model
+from cosim.estimation.sample_ticks import SampleTicks, build_sample_ticks
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import Gaussian, new_gaussian
 from cosim.scenario.setup import Sensor, Setup
@@ -17,10 +18,8 @@ UNIFORM = 0  # in place of a `Centre`, for a sensor under the papers' rule
 _WATCHED = np.dtype(
     [
         ("sensor", "i8"),
-        ("period", "i8"),  # times are in ticks
-        ("phase", "i8"),
         ("centre", "i8"),
-        ("blind", "i8"),
+        ("blind", "i8"),  # times are in ticks
         ("longest", "i8"),
         ("scaled", "i8"),
         ("first", "i8"),  # its checks
@@ -29,16 +28,21 @@ _WATCHED = np.dtype(
         ("newest", "i8"),  # its newest packet
         ("cursor", "i8"),  # some packet of its chain, near the tick being replayed
         ("vouched", "i8"),  # the last tick of open silence that may be used
+        ("upcoming", "i8"),  # and that of the next sample
+        ("awaited", "i8"),  # packets that have arrived, and do not count yet
     ]
 )
 _CHECK = np.dtype(  # one output of one sensor
     [
         ("owner", "i8"),
-        ("group", "i8"),  # checks on the same row of the state form a group
-        ("width", "f8"),
-        ("noise", "f8"),
-        ("roughness", "f8"),  # the variance of the white part of its change from sample to sample
+        ("group", "i8"),  # checks on the same row of the state, up to a factor, form a group
+        ("ratio", "f8"),  # that factor
+        ("width", "f8"),  # in the output's unit
         ("reach", "f8"),  # where the sensor clips
+        ("sample_noise", "f8"),  # from here on, in the unit of the group's row
+        ("period_roughness", "f8"),  # the variance of the white part of its change over a period
+        ("noise", "f8"),  # the same two, as they bear on this tick
+        ("roughness", "f8"),
         ("tick", "i8"),  # the rest is filled in for this tick
         ("centre", "f8"),
         ("low", "f8"),
@@ -55,6 +59,7 @@ class Watch(NamedTuple):
     rows: Floats  # for each group, the quantity that is bounded
     members: Ints  # the checks, group by group
     first: Ints  # where each group's members start
+    samples: SampleTicks
 
 
 class Memory(NamedTuple):
@@ -84,34 +89,44 @@ def build_watch(setup: Setup, model: Model, bands: dict[int, Band], held: dict[i
     tracks = model.areas | {i: track for track, i in enumerate(tracked)}
     sensors = np.zeros(len(watched), _WATCHED)
     checks: list[tuple[Any, ...]] = []
-    groups: dict[bytes, int] = {}
+    groups: dict[bytes, tuple[int, Floats]] = {}
     for place, i in enumerate(watched):
         sensor, band, first = setup.sensors[i], bands.get(i), len(checks)
-        for row, *check in _checks(model, i, sensor, band, setup.step) if band else ():
-            checks.append((place, groups.setdefault(row.tobytes(), len(groups)), *check, NONE, 0, 0, 0, 0))
-        timing = sensor.period // setup.step, sensor.phase // setup.step
+        for row, width, reach, noise, roughness in _checks(model, i, sensor, band, setup.step) if band else ():
+            group, shared = groups.setdefault(_direction(row), (len(groups), row))
+            ratio = row[row != 0][0] / shared[row != 0][0] if row.any() else 1.0
+            noises = noise / ratio**2, roughness / ratio**2
+            checks.append((place, group, ratio, width, reach, *noises, *noises, NONE, 0, 0, 0, 0))
         rule = (band.centre, band.blind, band.longest, band.scaled) if band else (UNIFORM, 0, 0, 0)
-        sensors[place] = (i, *timing, *rule, first, len(checks), tracks.get(i, NONE), i, i, -1)
+        sensors[place] = (i, *rule, first, len(checks), tracks.get(i, NONE), i, i, -1, 0, 0)
 
     table = np.array(checks, dtype=_CHECK)
     members = np.argsort(table["group"], kind="stable")
     first_members = np.searchsorted(table["group"][members], np.arange(len(groups) + 1))
-    rows = np.array([np.frombuffer(row) for row in groups]).reshape(len(groups), len(model.x0))
+    rows = np.array([row for _, row in groups.values()]).reshape(len(groups), len(model.x0))
     n = model.states
     outputs = np.vstack([np.zeros((0, n)), *(setup.sensors[i].C for i in watched if i in bands)])
-    work = new_gaussian(np.zeros(n), np.zeros((n, n)))
+    work = new_gaussian(np.zeros(n), np.zeros((n, n)))._replace(factored=model.factored)
     tracking = Tracking(model.motion.F[:n, :n].copy(), model.motion.Q[:n, :n].copy(), outputs, work)
-    return Watch(places, sensors, table, rows, members, first_members), tracking
+    samples = build_sample_ticks(setup, needed=bool(watched or model.local))
+    return Watch(places, sensors, table, rows, members, first_members, samples), tracking
+
+
+def _direction(row: Floats) -> bytes:
+    """The same for rows that differ only by a factor."""
+    fractions, exponents = np.frexp(row / (row[row != 0][0] if row.any() else 1) * 1.2345678901)  # off round numbers
+    return (np.round(fractions, 11) + 0.0).tobytes() + exponents.tobytes()
 
 
 def _checks(model: Model, index: int, sensor: Sensor, band: Band, step: int) -> Iterator[tuple[Any, ...]]:
-    """For each output: the row of the state that the band bounds, its width, noise, roughness and reach."""
+    """For each output: the row of the state that the band bounds, its width, reach, noise and roughness."""
     rows, noises = model.widen(sensor.C), np.diag(sensor.filter_R)
-    roughness = np.diag(rows @ model.motion.Q @ rows.T) * (sensor.period // step)
+    roughness = np.diag(sensor.C @ model.plant_noise @ sensor.C.T) * (sensor.period / step)
     reaches = sensor.range if sensor.range is not None and sensor.clips else np.full(sensor.outputs, np.inf)
     if band.centre is Centre.LOCAL:
         rows, noises = model.widen(sensor.C, model.local[index]), np.zeros(sensor.outputs)
-        roughness = roughness + np.diag(rows @ model.motion.correction_noises.sum(axis=0) @ rows.T)
+        pull = sensor.C @ model.gains[index].K[-1]
+        roughness = roughness + np.diag(pull @ sensor.believed_R @ pull.T)
     elif band.centre is Centre.AREA:  # In periods: the sum so far, and half of the new sample.
         rows = model.widen(np.eye(sensor.outputs), model.areas[index]) + rows / 2
         noises, roughness = noises / 4, noises
@@ -119,7 +134,20 @@ def _checks(model: Model, index: int, sensor: Sensor, band: Band, step: int) -> 
         noises = np.diag(sensor.believed_R)
     if band.centre in (Centre.LOCAL, Centre.AREA):
         reaches = np.full(sensor.outputs, np.inf)
-    return zip(rows, band.widths, noises, roughness, reaches, strict=True)
+    return zip(rows, _without_repeats(sensor, band.widths), reaches, noises, roughness, strict=True)
+
+
+def _without_repeats(sensor: Sensor, widths: Floats) -> Floats:
+    """Of outputs that repeat each other, noise included, only the tightest band says anything."""
+    widths = np.array(widths, dtype=float)
+    tightest: dict[bytes, tuple[float, int]] = {}
+    for output, row in enumerate(np.hstack([sensor.C, sensor.filter_R]) if sensor.outputs > 1 else ()):
+        key, own = _direction(row), (widths[output] / (np.abs(row).max() or 1), output)
+        if key in tightest:
+            own, (_, looser) = sorted([own, tightest[key]])
+            widths[looser] = np.inf
+        tightest[key] = own
+    return widths
 
 
 def new_state(model: Model, watch: Watch) -> tuple[Floats, Gaussian, Memory]:
@@ -138,4 +166,4 @@ def new_state(model: Model, watch: Watch) -> tuple[Floats, Gaussian, Memory]:
     state = np.concatenate([part.ravel() for part in parts])
     ends = np.cumsum([part.size for part in parts])
     x, P, *memory = (state[end - part.size : end].reshape(part.shape) for part, end in zip(parts, ends, strict=True))
-    return state, new_gaussian(x, P)._replace(x=x, P=P), Memory(*memory)
+    return state, new_gaussian(x, P)._replace(x=x, P=P, factored=model.factored), Memory(*memory)

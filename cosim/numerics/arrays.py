@@ -51,11 +51,3 @@ def _correlations(P: Floats) -> tuple[Floats, Floats, Floats]:
     safe = np.where(scale > 0, scale, 1)
     variances, directions = np.linalg.eigh(P / np.outer(safe, safe))
     return scale, np.where(variances > 1e-14 * len(P), variances, 0), directions
-
-
-def decorrelate(R: Floats) -> tuple[Floats, Floats]:
-    """A rotation `T` and variances `r` with ``T R T' = diag(r)``, so that outputs can be fused one at a time."""
-    if np.count_nonzero(R) == np.count_nonzero(np.diag(R)):
-        return np.eye(len(R)), np.diag(R).copy()
-    variances, directions = np.linalg.eigh(R)
-    return directions.T, np.maximum(variances, 0)

@@ -9,8 +9,13 @@ from cosim.numerics.kalman import copy
 _SINGULAR = 1e-12  # a state whose variance the others explain to this share adds no rank
 
 
-def nees(errors: Floats, covariances: Floats) -> Floats:
-    """``e' P^-1 e`` over the rank of `P`, for each row. NaN errors are left out, and rank 0 gives NaN."""
+def nees(errors: Floats, covariances: Floats, floors: Floats | None = None) -> Floats:
+    """``e' P^-1 e`` over the rank of `P`, for each row. NaN errors are left out, and rank 0 gives NaN.
+
+    So are quantities whose variance is no more than `floors`: they are known exactly, but for rounding.
+    """
+    if floors is not None:
+        errors = np.where(np.einsum("kii->ki", covariances) > floors, errors, np.nan)
     if errors.shape[1] == 1 and covariances.min(initial=1) > 0:
         with np.errstate(over="ignore"):
             return errors[:, 0] ** 2 / covariances[:, 0, 0]
@@ -26,7 +31,11 @@ def nees(errors: Floats, covariances: Floats) -> Floats:
 
 
 def _by_pseudo_inverse(errors: Floats, covariances: Floats) -> Floats:
-    variances, directions = np.linalg.eigh(covariances)
+    """It is taken of the correlations, so that the states' units do not decide the rank."""
+    variances = np.einsum("kii->ki", covariances)
+    scale = np.sqrt(np.where(variances > 0, variances, np.inf))
+    errors = errors / scale
+    variances, directions = np.linalg.eigh(covariances / scale[:, :, None] / scale[:, None, :])
     kept = variances > _SINGULAR * variances[:, -1:].clip(min=0)
     along = np.einsum("kij,ki->kj", directions, errors)
     with np.errstate(invalid="ignore", over="ignore"):

@@ -20,17 +20,31 @@ def discretize(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats]:
     That takes only products, and each entry's series ends by its own size, so the states' units change nothing.
     """
     halvings = _halvings(_rate(A, dt) * dt)
-    Ah = A * (dt / 2**halvings)
-    F, Qd = np.eye(len(A)), Q * (dt / 2**halvings)
-    power, noise = F, Qd
     with np.errstate(over="ignore", invalid="ignore"):
-        for k in range(1, _MOST_TERMS):
-            power, noise = Ah @ power / k, Ah @ noise / (k + 1)
-            noise = noise + noise.T
-            F, Qd = F + power, Qd + noise
-            if k % 4 == 0 and _are_negligible((power, noise), F, Qd, 1e-16):
-                break
-        return _doubled(F, Qd, halvings)
+        return _doubled(*_series(A, Q, dt / 2**halvings)[:2], halvings)
+
+
+def mean_noise(A: Floats, Q: Floats, dt: float) -> Floats:
+    """The covariance of the noise gathered over `t` seconds, averaged over `t` from 0 to `dt`."""
+    halvings = _halvings(_rate(A, dt) * dt)
+    F, Qd, mean = _series(A, Q, dt / 2**halvings)
+    for _ in range(halvings):
+        mean = (mean + Qd + F @ mean @ F.T) / 2
+        F, Qd = _doubled(F, Qd, 1)
+    return symmetric(mean)
+
+
+def _series(A: Floats, Q: Floats, h: float) -> tuple[Floats, Floats, Floats]:
+    """The transition, the noise and the mean noise of a step too short for any mode to move far."""
+    Ah, power, noise = A * h, np.eye(len(A)), Q * h
+    F, Qd, mean = power, noise, noise / 2
+    for k in range(1, _MOST_TERMS):
+        power, noise = Ah @ power / k, Ah @ noise / (k + 1)
+        noise = noise + noise.T
+        F, Qd, mean = F + power, Qd + noise, mean + noise / (k + 2)
+        if k % 4 == 0 and _are_negligible((power, noise), F, Qd, 1e-16):
+            break
+    return F, Qd, mean
 
 
 def discretize_for_draws(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats]:

@@ -22,8 +22,9 @@ class Span(NamedTuple):
     row: Floats  # room to work
 
 
-def new_span(n: int) -> Span:
-    return Span(np.eye(n), new_gaussian(np.zeros(n), np.zeros((n, n))), np.zeros((n, n + 1)), np.zeros(n + 1))
+def new_span(n: int, *, factored: bool) -> Span:
+    end = new_gaussian(np.zeros(n), np.zeros((n, n)))._replace(factored=factored)
+    return Span(np.eye(n), end, np.zeros((n, n + 1)), np.zeros(n + 1))
 
 
 @inner

@@ -47,6 +47,10 @@ class Block:
         """The outputs without noise, as ticks by columns, and the column of each output of each sensor in turn."""
         raise NotImplementedError
 
+    def expected_outputs(self) -> tuple[Floats, Floats, Ints]:
+        """The same as the line that each is expected to follow until the next tick: its middle, and its rise."""
+        raise NotImplementedError
+
 
 class Review:
     """Looks over one run's errors, for what only the plant's kind can tell about them."""
@@ -75,9 +79,13 @@ class Plant(Kind):
         """The whole run, `size` ticks at a time. If `recentre`, the origin follows the true state."""
         raise NotImplementedError
 
-    def outgrows_floats(self, setup: Setup) -> bool:
-        """Whether the state is expected to grow until rounding swamps the noise."""
+    def is_continuous(self) -> bool:
+        """Whether the state is known between ticks too."""
         return False
+
+    def framed(self, setup: Setup) -> tuple[Setup, bool]:
+        """The setup in coordinates in which rounding spares the noise, and whether `blocks` must `recentre` too."""
+        return setup, False
 
     def natural_duration(self) -> int | None:
         """The nanoseconds that a run lasts if the scenario does not say."""

@@ -60,7 +60,7 @@ class Drive:
         self._steps = steps
         if steps is None:
             return
-        A, B = dynamics.A, dynamics.B
+        A, B, self._F = dynamics.A, dynamics.B, dynamics.transition(step)[0]
         gain = B if dynamics.discrete else input_gain(A, B, step / SECOND)
         values = np.vstack([np.zeros(B.shape[1]), steps.values])
         self._levels = values @ gain.T
@@ -70,6 +70,12 @@ class Drive:
             for time, change in zip(steps.times, np.diff(values, axis=0), strict=True)
             if time % step and not dynamics.discrete
         ]
+
+    def reach(self, ticks: int) -> Floats:
+        """About how far the input's largest values move each state, if they are held for so many ticks."""
+        largest = np.abs(self._levels).max(axis=0)[:, None]
+        whole = np.block([[self._F, largest], [np.zeros(self._states), 1]])
+        return np.abs(np.linalg.matrix_power(whole, ticks)[:-1, -1])
 
     def over(self, start: int, stop: int) -> Floats:
         """Ticks by states."""

@@ -183,8 +183,11 @@ class RecordedPlant(LinearPlant, LogTable):
         columns = [on_ticks(self._log, column, setup.step) for column in self._replayed(setup)]
         return caveats(setup, self._tracks(setup), columns)
 
-    def outgrows_floats(self, setup: Setup) -> bool:
+    def is_continuous(self) -> bool:
         return False
+
+    def framed(self, setup: Setup) -> tuple[Setup, bool]:
+        return setup, False
 
     def sample_ticks(self, setup: Setup) -> dict[int, Ints]:
         return {index: found.ticks for index, found in enumerate(self._tracks(setup)) if found.skipped}

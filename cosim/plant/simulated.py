@@ -1,24 +1,24 @@
 """A plant whose path is drawn: the keys that all such plants share, and the drawing."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from cosim.errors import ScenarioError, SimulationError
+from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints, square_root
 from cosim.numerics.compiled import kernel
+from cosim.numerics.discretize import discretize
 from cosim.numerics.kalman import advance, copy
-from cosim.numerics.streams import Streams, normals
+from cosim.numerics.streams import Streams
+from cosim.plant import origin
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
+from cosim.plant.noise import ProcessNoise
 from cosim.scenario import matrices
 from cosim.scenario.fields import SECOND
 from cosim.scenario.matrices import Matrix
 from cosim.scenario.setup import Dynamics, Setup
-
-# How many times the noise a state may be. At 1e12, rounding is a ten-thousandth of the noise.
-_RECENTRE_ABOVE = 1e9
-_STOP_ABOVE = 1e12
 
 
 class SimulatedPlant(Plant):
@@ -65,63 +65,42 @@ class SimulatedPlant(Plant):
             disturbance=self.disturbance,
         )
 
-    def outgrows_floats(self, setup: Setup) -> bool:
-        plant = setup.dynamics
-        F, Q = plant.transition(setup.step, setup.ticks)
-        with np.errstate(over="ignore", invalid="ignore"):
-            size = np.sqrt(np.abs(np.diag(F @ plant.P0 @ F.T + Q))) + np.abs(F @ plant.x0)
-        return not (size < _RECENTRE_ABOVE * _noise_scale(setup) + 10 * np.abs(plant.x0).max()).all()
+    def is_continuous(self) -> bool:
+        return not self.discrete
+
+    def framed(self, setup: Setup) -> tuple[Setup, bool]:
+        return origin.framed(setup)
 
     def blocks(self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False) -> Iterator[Block]:
         plant = setup.dynamics
-        F, Q = plant.transition(setup.step)
-        spread, start_spread = square_root(Q), square_root(plant.P0)
-        noise = streams.generator("plant")
+        F, start_spread = plant.transition(setup.step)[0], square_root(plant.P0)
+        noise, sensors, guard = ProcessNoise(setup, streams), _Instruments(setup, streams), origin.PrecisionGuard(setup)
         state = plant.x0 + start_spread @ streams.generator("start").standard_normal(start_spread.shape[1])
         drives = [Drive(plant, steps, setup.step) for steps in (plant.u, plant.disturbance) if steps is not None]
         believed = Drive(setup.model, setup.model.u, setup.step)
-        sensors = _Instruments(setup, streams)
-        limit = _STOP_ABOVE * _noise_scale(setup) + 1e3 * np.abs(state).max()
 
         for start in range(0, setup.ticks, size):
             stop = min(start + size, setup.ticks)
-            pushes = np.dot(normals(noise, stop - start, spread.shape[1]), spread.T)
-            for source in drives:
-                pushes += source.over(start, stop)
+            pushes = noise.draw(stop - start)
             path, drive = np.zeros(pushes.shape), believed.over(start, stop)
             if recentre:
                 # The origin moves to the true state at every tick but the first, and the estimate moves with it.
                 path[0] = state
+                for source in drives:
+                    drive -= source.over(start, stop)  # before the noise, which a large input would swamp
                 drive -= pushes
                 drive[0] -= F @ state
                 state = np.zeros_like(state)
             else:
+                for source in drives:
+                    pushes += source.over(start, stop)
                 _propagate(F, state, pushes, path, np.empty_like(state))
-                _require_precision(path, limit, start, setup)
+                guard.check(path, start)
             yield _DrawnBlock(start, path, drive, sensors)
 
 
 def _or(array: Floats | None, default: float) -> Floats:
     return np.array(float(default)) if array is None else array
-
-
-def _noise_scale(setup: Setup) -> float:
-    """A size that the error will not fall far below."""
-    process = np.diag(setup.dynamics.transition(setup.step)[1]).max()
-    sensing = min(np.diag(sensor.filter_R).min() for sensor in setup.sensors)
-    return float(np.sqrt(max(process, sensing) or np.diag(setup.dynamics.P0).max() or 1.0))
-
-
-def _require_precision(path: Floats, limit: float, start: int, setup: Setup) -> None:
-    if np.abs(path).max() <= limit:
-        return
-    tick, state = np.argwhere(~(np.abs(path) <= limit))[0]
-    raise SimulationError(
-        f"State {setup.dynamics.states[state]!r} passes {limit:.2g} at {(start + tick) * setup.step / SECOND:g} s, "
-        "where rounding would swamp the error. A run can follow an unstable plant only if no trigger or quantizer "
-        "reads absolute values, the filter knows `A`, and late packets are not taken as fresh. "
-        "Shorten `duration`, or use periodic, random or pattern triggers with no `range`."
-    )
 
 
 @kernel
@@ -146,10 +125,30 @@ class _Instruments:
         self._parts = [(each.C, roots[id(each.R)], streams.by_tick("noise", each.name)) for each in setup.sensors]
         self.rows, columns = np.unique(np.vstack([each.C for each in setup.sensors]), axis=0, return_inverse=True)
         self.columns = columns.ravel()
+        self._setup = setup
+        self._inputs = [steps for steps in (setup.dynamics.u, setup.dynamics.disturbance) if steps is not None]
+
+    @cached_property
+    def line(self) -> tuple[Floats, Floats]:
+        """The maps from a tick's state and input to the line through the outputs at the tick's two Gauss points."""
+        A, seconds = self._setup.dynamics.A, self._setup.step / SECOND
+        whole = np.block([[A, np.eye(len(A))], [np.zeros((len(A), 2 * len(A)))]]) if self._inputs else A
+        early, late = (
+            self.rows @ discretize(whole, 0 * whole, (0.5 + side / 12**0.5) * seconds)[0][: len(A)] for side in (-1, 1)
+        )
+        return (early + late) / 2, (late - early) * 3**0.5
+
+    def with_inputs(self, states: Floats, start: int) -> Floats:
+        if not self._inputs:
+            return states
+        middles = np.arange(start, start + len(states)) * self._setup.step + self._setup.step // 2
+        return np.hstack([states, sum(self._setup.dynamics.rates(steps, middles) for steps in self._inputs)])
 
     def read(self, sensor: int, ticks: Ints, states: Floats) -> Floats:
         C, spread, noise = self._parts[sensor]
-        return np.dot(states, C.T) + np.dot(noise.normal(ticks, spread.shape[1]), spread.T)
+        return np.dot(states, C.T) + np.dot(
+            noise.normal(self._setup.draw_keys(sensor, ticks), spread.shape[1]), spread.T
+        )
 
 
 class _DrawnBlock(Block):
@@ -163,3 +162,7 @@ class _DrawnBlock(Block):
 
     def true_outputs(self) -> tuple[Floats, Ints]:
         return np.dot(self.truth, self._sensors.rows.T), self._sensors.columns
+
+    def expected_outputs(self) -> tuple[Floats, Floats, Ints]:
+        states, (middle, rise) = self._sensors.with_inputs(self.truth, self.start), self._sensors.line
+        return np.dot(middle, states.T).T, np.dot(rise, states.T).T, self._sensors.columns

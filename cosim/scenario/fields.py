@@ -5,7 +5,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool, WithJsonSchema
 
 from cosim.errors import ScenarioError, suggest
 from cosim.files.text.units import format_quantity, parse_quantity
@@ -17,9 +17,11 @@ _SLOWEST = 1e-6  # bit/s
 QUANTITY = {"type": ["number", "string"]}
 
 
-def show_time(nanoseconds: int) -> str:
+def show_time(nanoseconds: int | Fraction) -> str:
     """A time as a scenario would spell it, exactly."""
-    text = format_quantity(nanoseconds / SECOND, "time")
+    if nanoseconds.denominator != 1:
+        return f"{Fraction(nanoseconds, SECOND)} s"
+    text = format_quantity(float(nanoseconds / SECOND), "time")
     return text if parse_quantity(text, "time") * SECOND == nanoseconds else f"{nanoseconds} ns"
 
 
@@ -47,6 +49,36 @@ def nanoseconds(value: Any) -> int:
     return round(seconds * SECOND)
 
 
+def period(value: Any) -> Fraction:
+    """The nanoseconds between samples, from a time or a rate. They need not be whole."""
+    if (rate := as_rate(value)) is not None:
+        seconds = 1 / positive(rate)
+        if not 1 <= seconds * SECOND <= LONGEST:
+            raise ScenarioError(f"{shown(value)} is out of range", "Give a period from 1 ns to 100 years.")
+    else:
+        positive(nanoseconds(value))
+        seconds = exact(value, "time")
+    whole = Fraction(round(seconds * SECOND))
+    # A float such as 0.1 + 0.2 is meant to be whole, and one such as 1 / 30 to be a simple fraction.
+    simple = (seconds * SECOND).limit_denominator(100_000)
+    return whole if abs(simple - whole) <= 1e-15 * whole or whole < 1000 else simple
+
+
+def as_rate(value: Any) -> Fraction | None:
+    """In hertz, if the value is a text with the unit of a frequency."""
+    if not isinstance(value, str) or _parses(value, "time"):
+        return None
+    return parse_quantity(value, "frequency") if _parses(value, "frequency") else None
+
+
+def _parses(text: str, dimension: str) -> bool:
+    try:
+        parse_quantity(text, dimension)
+    except ScenarioError:
+        return False
+    return True
+
+
 def not_negative(amount: Any, value: Any = None) -> Any:
     if amount < 0:
         raise ScenarioError(f"{shown(amount if value is None else value)} is negative", "Give zero or more.")
@@ -55,7 +87,7 @@ def not_negative(amount: Any, value: Any = None) -> Any:
 
 def positive(amount: Any) -> Any:
     if amount <= 0:
-        raise ScenarioError(f"{amount:g} is not above zero", "Give a positive value.")
+        raise ScenarioError(f"{float(amount):g} is not above zero", "Give a positive value.")
     return amount
 
 
@@ -130,6 +162,8 @@ Names = Annotated[tuple[Name, ...], one_or_more(), WithJsonSchema({"type": ["arr
 
 Duration = Annotated[int, BeforeValidator(nanoseconds), _QUANTITY]
 PositiveDuration = Annotated[Duration, _POSITIVE]
+ExactPeriod = Annotated[Fraction, PlainValidator(period), _QUANTITY]
+Period = Annotated[int, BeforeValidator(lambda value: round(period(value))), _QUANTITY]
 Probability = Annotated[float, BeforeValidator(probability), _QUANTITY]
 Ratio = Annotated[float, BeforeValidator(_amount("ratio")), _QUANTITY]
 Bits = Annotated[int, BeforeValidator(_bits), _QUANTITY]

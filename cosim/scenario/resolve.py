@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import networkx as nx
@@ -9,7 +10,7 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.models.matrices import read_model
-from cosim.scenario import kinds, limits, matrices, sensors
+from cosim.scenario import kinds, limits, matrices, sensors, steps
 from cosim.scenario.edits import leaves
 from cosim.scenario.fields import show_time
 from cosim.scenario.graph import Map
@@ -30,13 +31,18 @@ class Parsed:
     tables: ScenarioTable
     members: dict[str, SensorTable]
 
-    def periods(self) -> list[int]:
+    @property
+    def continuous_time(self) -> bool:
+        return self.tables.step is None and self.tables.plant.is_continuous()
+
+    @property
+    def stated_step(self) -> Fraction | None:
+        return self.tables.noise_step if self.continuous_time else self.tables.step
+
+    def periods(self) -> list[Fraction]:
         own = [table.period for table in (*self.tables.sensors.values(), *self.members.values())]
-        return [
-            *own,
-            *self.tables.plant.stated_periods(),
-            *(self.tables.plan.stated_periods() if self.tables.plan else ()),
-        ]
+        planned = self.tables.plan.stated_periods() if self.tables.plan else ()
+        return [*own, *map(Fraction, (*self.tables.plant.stated_periods(), *planned))]
 
     def phases(self) -> list[int]:
         tables = (*self.tables.sensors.values(), *self.members.values())
@@ -71,10 +77,13 @@ def _context(plant: Any, inputs: Inputs) -> Context:
     return Context(inputs)
 
 
-def resolve(parsed: Parsed, step: int) -> Setup:
-    tables = parsed.tables
+def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
+    """`shared_step` is the study's `step`, or in continuous time its `noise_step`, for a document that has none."""
+    tables, exact_step = parsed.tables, parsed.stated_step or shared_step
     warnings: list[str] = []
-    _check_ticks(tables, step)
+    step, on_ticks = round(exact_step), None if parsed.continuous_time else exact_step
+    if on_ticks:
+        _check_ticks(tables, step)
     nodes = Map(tables.network, warnings)
     placed = sensors.place(tables, parsed.members, nodes)
     tables = tables.model_copy(update={"plant": tables.plant.for_sensors(placed)})
@@ -82,7 +91,9 @@ def resolve(parsed: Parsed, step: int) -> Setup:
     warnings += tables.plant.notes()
     traffic = {name: _locate(name, table, tables, nodes) for name, table in tables.traffic.items()}
     channels = nodes.assign_channels(tables.channels)
-    resolved = sensors.resolve(sensors.keep_reachable(placed, nodes, warnings), tables.plant, dynamics, step, warnings)
+    resolved = sensors.resolve(
+        sensors.keep_reachable(placed, nodes, warnings), tables.plant, dynamics, on_ticks, warnings
+    )
     model, resolved = _beliefs(parsed, placed, nodes, step, dynamics, resolved)
     energy = tables.energy
     if energy is not None:
@@ -106,7 +117,12 @@ def resolve(parsed: Parsed, step: int) -> Setup:
         estimator=tables.estimator,
         notes=(*tables.plant.notes(), *nodes.notes),
     )
-    return replace(setup, warnings=tuple(dict.fromkeys(warnings + setup.plant.check(setup))))
+    if not on_ticks:
+        setup = replace(setup, step=steps.own_step(setup, step), noise_step=step)
+        mend = f"Shorten it from {show_time(tables.duration)}, or state a `step` longer than {show_time(setup.step)}."
+        limits.require(setup.ticks - 1, limits.TICKS, "ticks", mend, key="duration")
+    warnings += setup.plant.check(setup) + setup.estimator.caveats(setup)
+    return replace(setup, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _check_ticks(tables: ScenarioTable, step: int) -> None:
@@ -123,7 +139,7 @@ def _dynamics(plant: Any, nodes: Map, step: int, key: str) -> Dynamics:
         dynamics = plant.dynamics(nodes.graph, nodes.sink, step)
         if not all(np.isfinite(matrix).all() for matrix in dynamics.transition(step)):
             problem = f"the state outgrows floating point within one step of {show_time(step)}"
-            raise ScenarioError(problem, "Check the signs in `A`, or shorten `step`.", key="A")
+            raise ScenarioError(problem, "Check the signs in `A`, or state a shorter `step`.", key="A")
     return dynamics
 
 
@@ -141,6 +157,8 @@ def _beliefs(
             table = apply_edits(parsed.document, changes)["plant"]
             plant = kinds.build("plant", table, _context(table, parsed.context.inputs))
         model = _dynamics(plant.for_sensors(placed), nodes, step, "estimator.model")
+        if model.discrete and parsed.continuous_time:
+            raise ScenarioError("a discrete model must state its step", 'Add, say, `step = "10 ms"`.', key="step")
         if len(model.states) != len(truth.states):
             problem = f"it has {len(model.states)} states, and the plant {len(truth.states)}"
             raise ScenarioError(problem, "Give the model the plant's states.", key="estimator.model")

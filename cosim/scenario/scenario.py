@@ -1,17 +1,17 @@
 """A scenario: every policy at every sweep point, validated."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.text.documents import read_document
-from cosim.scenario import limits, pinning, sweeps
-from cosim.scenario.fields import show_time
+from cosim.scenario import limits, pinning, steps, sweeps
+from cosim.scenario.fields import period, show_time
 from cosim.scenario.inputs import Inputs
 from cosim.scenario.keys import join
 from cosim.scenario.origin import Origin
@@ -27,7 +27,7 @@ class Variant:
     """One policy at one sweep point."""
 
     origin: Origin
-    document: Document  # a scenario of its own: the step stated, with no policies, sweep or plan
+    document: Document  # a scenario of its own: `step_key` stated, with no policies, sweep or plan
     setup: Setup
     planner: Any  # the policy's `plan`, not yet applied
     inputs: Inputs
@@ -46,17 +46,26 @@ class Variant:
         """The same with the values as the file gives them."""
         return {join(*path): value for path, value in self.origin.point}
 
+    @property
+    def step_key(self) -> str:
+        """The key that keeps its noise as it is in this study."""
+        return "noise_step" if self.setup.continuous_time else "step"
+
+    @property
+    def _step(self) -> Fraction:
+        return period(self.document[self.step_key])
+
     def require(self, check: Callable[[Setup], object]) -> None:
         """Run a further check of the setup, and blame what it raises on the file, the sweep or the policy."""
-        with self.origin.blamed(lambda document: check(_setup_of(document, self.inputs, self.setup.step))):
+        with self.origin.blamed(lambda document: check(_setup_of(document, self.inputs, self._step))):
             check(self.setup)
 
     def override(self, overrides: Mapping[str, Any]) -> Self:
         """This variant with further overrides, such as a plan's, and no planner unless they give one."""
         with self.origin.blamed():
             parsed = parse_document(apply(self.document, plain(overrides)), self.inputs)
-            setup = resolve(parsed, parsed.tables.step or self.setup.step)
-        return replace(self, document=_standalone(parsed, setup.step), setup=setup, planner=parsed.tables.plan)
+            setup = resolve(parsed, self._step)
+        return replace(self, document=_standalone(parsed, self._step), setup=setup, planner=parsed.tables.plan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,15 +142,15 @@ def from_document(
         if plan_keys and not any(each.tables.plan for _, each in parsed):
             mend = 'Give a policy such as `plan = { kind = "allocation" }`.'
             raise ScenarioError("no policy has a plan", mend, key=join("sweep", *plan_keys[0]))
-        step = _default_step([each for _, each in parsed if each.tables.step is None])
+        step = _shared_step([each for _, each in parsed if each.stated_step is None])
 
     found = []
     for origin, each in parsed:
-        with origin.blamed(partial(_setup_of, inputs=inputs, step=each.tables.step or step)):
-            setup = resolve(each, each.tables.step or step)
+        with origin.blamed(partial(_setup_of, inputs=inputs, step=each.stated_step or step)):
+            setup = resolve(each, step)
         with located(file=file):
             _require_room(setup, count)
-        found.append(Variant(origin, _standalone(each, setup.step), setup, each.tables.plan, inputs))
+        found.append(Variant(origin, _standalone(each, step), setup, each.tables.plan, inputs))
     applied = (plain(settings),) if settings else ()
     warnings = [
         *(text for each in applied for text in pinning.in_vain(each, sweep, policies, base)),
@@ -153,9 +162,8 @@ def from_document(
     return Scenario(name, replications, tuple(dict.fromkeys(warnings)), whole, file, inputs, tuple(found), applied)
 
 
-def _setup_of(document: Document, inputs: Inputs, step: int) -> Setup:
-    parsed = parse_document(document, inputs)
-    return resolve(parsed, parsed.tables.step or step)
+def _setup_of(document: Document, inputs: Inputs, step: Fraction) -> Setup:
+    return resolve(parse_document(document, inputs), step)
 
 
 def _require_named_tables(document: Document) -> None:
@@ -182,21 +190,16 @@ def _without_none(table: Document) -> Document:
     }
 
 
-def _standalone(parsed: Parsed, step: int) -> Document:
-    return {**{key: value for key, value in parsed.document.items() if key != "plan"}, "step": show_time(step)}
+def _standalone(parsed: Parsed, shared_step: Fraction) -> Document:
+    document = {key: value for key, value in parsed.document.items() if key != "plan"}
+    return document | {"noise_step" if parsed.continuous_time else "step": show_time(parsed.stated_step or shared_step)}
 
 
-def _default_step(parsed: list[Parsed]) -> int:
-    """The longest step that divides every period and phase, and gives the shortest period ten ticks."""
+def _shared_step(parsed: list[Parsed]) -> Fraction:
+    """For those that state none."""
     if not parsed:
-        return 0
+        return Fraction(0)
     if any(each.tables.plant.discrete for each in parsed):
         raise ScenarioError("a discrete plant must state its step", 'Add, say, `step = "10 ms"`.', key="step")
-    periods = [period for each in parsed for period in each.periods()]
-    common, shortest = math.gcd(*periods, *(phase for each in parsed for phase in each.phases())), min(periods)
-    for parts in range(-(-10 * common // shortest), 1000 * common // shortest + 1):
-        if common % parts == 0:
-            return common // parts
-    problem = f"no step of at least a thousandth of the shortest period, {show_time(shortest)}, divides all of them"
-    mend = f'Round the periods and phases, or state `step = "{show_time(common)}"`.'
-    raise ScenarioError(problem, mend, key="step")
+    choose = steps.shared_noise_step if all(each.continuous_time for each in parsed) else steps.recording_step
+    return choose([time for each in parsed for time in each.periods()], [t for each in parsed for t in each.phases()])

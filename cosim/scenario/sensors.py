@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,10 @@ def keep_reachable(placed: list[Placed], nodes: Map, warnings: list[str]) -> lis
     return [each for each in placed if each.node in reachable]
 
 
-def resolve(placed: list[Placed], plant: Any, dynamics: Dynamics, step: int, warnings: list[str]) -> list[Sensor]:
+def resolve(
+    placed: list[Placed], plant: Any, dynamics: Dynamics, step: Fraction | None, warnings: list[str]
+) -> list[Sensor]:
+    """With no `step`, samples may fall at any nanosecond."""
     sensors = []
     templates: dict[int, Sensor] = {}  # Members that share a table and its outputs are checked once.
     for each in placed:
@@ -112,19 +116,16 @@ def resolve(placed: list[Placed], plant: Any, dynamics: Dynamics, step: int, war
             if table.range is None and table.bits < 8:
                 warnings.append(f"{each.key}: with no `range` nothing is rounded, so {table.bits} bits cost nothing.")
         sensors.append(replace(template, name=each.name, node=each.node))
-    return stagger(sensors, [each.table.phase == "staggered" for each in placed], step)
+    return stagger(sensors, [each.table.phase == "staggered" for each in placed], round(step or 1))
 
 
-def _sensor(each: Placed, plant: Any, dynamics: Dynamics, step: int) -> Sensor:
+def _sensor(each: Placed, plant: Any, dynamics: Dynamics, step: Fraction | None) -> Sensor:
     table = each.table
     C = _outputs(each, plant, dynamics)
     R = matrices.covariance(table.R, len(C), "R")
-    phase = table.phase if isinstance(table.phase, int) else 0
-    for key, time in (("period", table.period), ("phase", phase)):
-        if time % step:
-            below, above = show_time(max(time // step, 1) * step), show_time((time // step + 1) * step)
-            mend = f"Use {' or '.join(dict.fromkeys([below, above]))}, or change `step`."
-            raise ScenarioError(f"{show_time(time)} is not a multiple of the step, {show_time(step)}", mend, key=key)
+    period, phase = table.period, table.phase if isinstance(table.phase, int) else 0
+    if step:
+        period, phase = Fraction(_on_ticks(period, step, plant, "period")), _on_ticks(phase, step, plant, "phase")
     if table.range is not None and 0 in table.range:
         raise ScenarioError("0 leaves the quantizer no levels", "Give the largest value to be sent.", key="range")
     sensor = Sensor(
@@ -134,9 +135,11 @@ def _sensor(each: Placed, plant: Any, dynamics: Dynamics, step: int) -> Sensor:
         C=C,
         R=R,
         believed_R=R,
-        period=table.period,
+        period=round(period),
+        period_excess=float(period - round(period)),
         phase=phase,
         random_phase=table.phase == "random",
+        spread=isinstance(table.phase, str),
         bits=table.bits,
         range=None if table.range is None else matrices.frozen(per_output(table.range, len(C), "range")),
         clips=table.overflow == "clip",
@@ -149,6 +152,18 @@ def _sensor(each: Placed, plant: Any, dynamics: Dynamics, step: int) -> Sensor:
     with located("trigger"):
         table.trigger.check(sensor)
     return sensor
+
+
+def _on_ticks(time: Fraction | int, step: Fraction, plant: Any, key: str) -> int:
+    """The same number of ticks, once the step has been rounded to the nanosecond."""
+    if time % step == 0:
+        return time // step * round(step)
+    if round(time) % round(step) == 0:
+        return round(time)
+    nearest = dict.fromkeys(show_time(ticks * step) for ticks in (max(time // step, 1), time // step + 1))
+    other = ", or leave `step` out" if plant.is_continuous() else ""
+    problem = f"{show_time(time)} is not a multiple of the step, {show_time(step)}"
+    raise ScenarioError(problem, f"Use {' or '.join(nearest)}{other}.", key=key)
 
 
 def _outputs(each: Placed, plant: Any, dynamics: Dynamics) -> Floats:
@@ -173,12 +188,12 @@ def _outputs(each: Placed, plant: Any, dynamics: Dynamics) -> Floats:
     return matrices.frozen(C)
 
 
-def stagger(sensors: list[Sensor], staggered: list[bool], step: int) -> list[Sensor]:
-    """Spread the staggered sensors of each period evenly over it, on ticks."""
+def stagger(sensors: list[Sensor], staggered: list[bool], grid: int) -> list[Sensor]:
+    """Spread the staggered sensors of each period evenly over it, on multiples of `grid`."""
     peers: dict[int, list[int]] = {}
     for i in np.flatnonzero(staggered).tolist():
         peers.setdefault(sensors[i].period, []).append(i)
     for period, indices in peers.items():
         for turn, i in enumerate(indices):
-            sensors[i] = replace(sensors[i], phase=turn * (period // step) // len(indices) * step)
+            sensors[i] = replace(sensors[i], phase=turn * (period // grid) // len(indices) * grid)
     return sensors

@@ -7,8 +7,9 @@ from typing import Any, Self
 import networkx as nx
 import numpy as np
 
-from cosim.numerics.arrays import Floats
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
+from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, TrafficTable
@@ -49,6 +50,20 @@ class Dynamics:
         F, Q = self._one_tick[step]
         return F.copy(), Q.copy()
 
+    def reach(self, step: int) -> Floats:
+        """The variance that the noise gives each state in a tick, or in as many as it takes to get there."""
+        with np.errstate(invalid="ignore"):
+            variances = np.diag(self.transition(step)[1])
+            later = np.diag(self.transition(step, min(len(self.A), 64))[1]) if self.discrete else variances
+        return np.nan_to_num(np.where(variances > 0, variances, later), posinf=0).clip(min=0)
+
+    def rates(self, steps: "Steps | None", times: Ints) -> Floats:
+        """What an input adds to ``dx/dt`` at each of the `times`."""
+        if steps is None:
+            return np.zeros((len(times), len(self.A)))
+        values = np.vstack([np.zeros(self.B.shape[1]), steps.values]) @ self.B.T
+        return values[np.searchsorted(steps.times, times, side="right")]
+
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
@@ -70,6 +85,16 @@ class Sensor:
     priority: int
     trigger: Any
     columns: tuple[str, ...] = ()
+    spread: bool = False  # whether its phase is random or staggered
+    period_excess: float = 0.0  # what a period such as that of 60 Hz has over the nearest whole nanosecond
+
+    @property
+    def timing(self) -> tuple[int, float, int]:
+        """The first arguments of the functions in `cosim.numerics.sampling`."""
+        return self.period, self.period_excess, self.phase
+
+    def is_on_ticks(self, step: int) -> bool:
+        return not (self.period_excess or self.period % step or self.phase % step or self.random_phase)
 
     @property
     def outputs(self) -> int:
@@ -112,10 +137,43 @@ class Setup:
     estimator: Any
     notes: tuple[str, ...] = ()  # how its files were read, and what its error is measured against
     warnings: tuple[str, ...] = ()
+    noise_step: int = 0  # in continuous time: what `step` is a part of
+    factored: bool = False  # whether the filter must work with square roots
+
+    @property
+    def continuous_time(self) -> bool:
+        """Whether figures are integrals over time, and not means over ticks. A sample is then read at the next tick."""
+        return self.noise_step > 0
+
+    @property
+    def grid(self) -> int:
+        """What sample times are multiples of."""
+        return 1 if self.continuous_time else self.step
 
     @property
     def ticks(self) -> int:
-        return -(-self.duration // self.step)
+        """In continuous time, one more closes the last interval."""
+        return -(-self.duration // self.step) + self.continuous_time
+
+    @cached_property
+    def off_ticks(self) -> bool:
+        return self.continuous_time and not all(sensor.is_on_ticks(self.step) for sensor in self.sensors)
+
+    def leads(self, sources: Ints, ticks: Ints) -> Ints:
+        """How long before its tick each of these sensors' samples was taken. Competing traffic gets zero."""
+        if not self.off_ticks:
+            return np.zeros(len(ticks), dtype=np.int64)
+        period, excess, phase = (each[np.maximum(sources, 0)] for each in self._timings)
+        timing = period, excess, phase
+        return (ticks * self.step - sample_time(*timing, last_sample(*timing, ticks * self.step))) * (sources >= 0)
+
+    def draw_keys(self, sensor: int, ticks: Ints) -> Ints:
+        """What a sensor's draws at these ticks go by: in continuous time its sample times, which no step changes."""
+        return ticks * self.step - self.leads(np.full(len(ticks), sensor), ticks) if self.continuous_time else ticks
+
+    @cached_property
+    def _timings(self) -> list[Any]:
+        return [np.array(each) for each in zip(*(sensor.timing for sensor in self.sensors), strict=True)]
 
     @property
     def first_tick(self) -> int:
@@ -127,6 +185,6 @@ class Setup:
 
         def drawn(sensor: Sensor) -> Sensor:
             share = streams.generator("phase", sensor.name).random()
-            return replace(sensor, phase=int(share * (sensor.period // self.step)) * self.step, random_phase=False)
+            return replace(sensor, phase=int(share * (sensor.period // self.grid)) * self.grid, random_phase=False)
 
         return replace(self, sensors=tuple(drawn(each) if each.random_phase else each for each in self.sensors))

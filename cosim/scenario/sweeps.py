@@ -11,6 +11,7 @@ from cosim.errors import ScenarioError, located
 from cosim.files.text.units import parse_quantity
 from cosim.scenario import limits
 from cosim.scenario.edits import Edit, each_once, flatten, keys_of, leaves
+from cosim.scenario.fields import as_rate
 from cosim.scenario.keys import KeyPath, join, overlap
 from cosim.scenario.overrides import Document, outranks
 from cosim.scenario.settings import shown
@@ -96,12 +97,14 @@ def clashes(sweep: Sweep, policies: list[Policy], base: Document) -> Iterator[st
             moved = {path for path, _ in flatten((swept, value) for value in values)}
             if any(overlap(path, key) and not outranks(base, key, path) for path, _ in policy.edits for key in moved):
                 yield f"Policy {policy.name!r} overwrites the swept key {join(*swept)}, so the sweep does not move it."
-        if ("step",) in {**dict(policy.edits), **policy.sweep}:
+        if {("step",), ("noise_step",)} & {**dict(policy.edits), **policy.sweep}.keys():
             yield f"Policy {policy.name!r} has its own step, so it sees other noise and is not paired with the rest."
 
 
 def column_value(value: Any, path: KeyPath = ()) -> tuple[float | int | str | bool, str | None]:
     """A swept value as a table's cell, in SI units, and its dimension if its unit tells."""
+    if path and path[-1].endswith(("period", "step")) and (rate := as_rate(value)):
+        return float(1 / rate), "time"
     if isinstance(value, str) and not (path and path[-1] in _NAMES):
         for dimension in _DIMENSIONS if not value.strip()[-1:].isdigit() else ():
             try:

@@ -14,11 +14,13 @@ from cosim.scenario.fields import (
     Count,
     Duration,
     Energy,
+    ExactPeriod,
     Flag,
     Frequency,
     Integer,
     Name,
     Names,
+    Period,
     PerOutput,
     PositiveBits,
     PositiveCount,
@@ -82,8 +84,8 @@ class SensorTable(Settings):
     """On a recorded plant, the columns that it replays."""
     R: Matrix
     """The covariance of one sample."""
-    period: PositiveDuration
-    """The time between samples: a multiple of `step`."""
+    period: ExactPeriod
+    """The time between samples, or a rate such as "60 Hz": a multiple of `step`, if that is stated."""
     phase: Annotated[int | str, PlainValidator(_phase), WithJsonSchema(fields.QUANTITY)] = 0
     """The time of the first sample, "staggered" or "random"."""
     bits: PositiveBits = 32
@@ -174,7 +176,7 @@ class TrafficTable(Settings):
 
     rate: Frequency | None = None
     """Poisson arrivals."""
-    period: PositiveDuration | None = None
+    period: Period | None = None
     """Periodic arrivals, from `phase` on."""
     load: Ratio | None = None
     """Poisson arrivals that take this share of the first link's capacity."""
@@ -230,8 +232,10 @@ class ScenarioTable(Settings):
     """Ticks run over [0, duration)."""
     warmup: Duration = 0
     """Figures cover [warmup, duration)."""
-    step: PositiveDuration | None = None
-    """The tick."""
+    step: ExactPeriod | None = None
+    """The tick. Without it, the figures of a continuous plant are those of continuous time."""
+    noise_step: ExactPeriod | None = None
+    """With no `step`: the interval at which policies share the plant's noise. It changes the draws, and no mean."""
     seed: Count = 0
     replications: PositiveCount = 10
     plant: Annotated[Any, KindOf("plant")]

@@ -64,13 +64,14 @@ class SensorProcess:
         ticks, bits, priority = samples.ticks[chosen], self.bits, sensor.priority
         bodies = self.network.codec.pack_all(index, self.chosen, ticks, self.rule.payloads(samples, chosen, sensor))
         self.chosen += len(chosen)
-        times = ticks * self.step + sensor.processing_delay
+        times = samples.times[chosen] + sensor.processing_delay
         return new_packets(index, bits, priority, zip(ticks.tolist(), bodies, times.tolist(), strict=True))
 
     def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
         sensor = self.sensor
         if sensor.range is not None and sensor.clips:
-            counted = chosen[samples.ticks[chosen] >= self.network.layout.setup.first_tick]
+            setup, times = self.network.layout.setup, samples.times[chosen]
+            counted = chosen[(times >= setup.warmup) & (times < setup.duration)]
             self.clipped += int((np.abs(samples.raw_at(counted)) > sensor.range + sensor.level / 2).any(axis=1).sum())
 
 
@@ -152,18 +153,18 @@ class ListeningSensor(SensorProcess):
         yield self.sleeper.sleep()
         while True:
             samples = self.samples
-            undecided = max(undecided, -(-clock.now // self.step))
-            found = self.rule.scan(samples, int(np.searchsorted(samples.ticks, undecided)))
+            undecided = max(undecided, clock.now)
+            found = self.rule.scan(samples, int(np.searchsorted(samples.times, undecided)))
             if found == len(samples.ticks):
                 yield self.sleeper.sleep()
                 continue
-            tick = int(samples.ticks[found])
-            if tick * self.step > clock.now:
-                yield self.sleeper.sleep(tick * self.step - clock.now)
+            tick, time = int(samples.ticks[found]), int(samples.times[found])
+            if time > clock.now:
+                yield self.sleeper.sleep(time - clock.now)
                 continue
             self._send(tick, self.rule.send(tick, samples.values[found]))
             self._count_clipped(samples, np.array([found]))
-            undecided = tick + 1
+            undecided = time + 1
 
     def _send(self, tick: int, payload: list[float]) -> None:
         delay, body = self.sensor.processing_delay, self.network.codec.pack(self.index, self.chosen, tick, payload)

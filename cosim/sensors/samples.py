@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.sampling import last_sample, sample_time
 from cosim.plant.base import Block
 from cosim.scenario.setup import Sensor
 
@@ -21,11 +22,17 @@ class Samples:
     """Values are drawn only when asked for, so a trigger that ignores them pays for the sent ones alone."""
 
     def __init__(self, block: Block, index: int, sensor: Sensor, step: int) -> None:
-        period, phase = sensor.period // step, sensor.phase // step
-        first = phase + max(0, -(-(block.start - phase) // period)) * period
         self.block = block
         self.step = step
-        self.ticks = block.available(index, np.arange(min(first, block.stop), block.stop, period))
+        if sensor.is_on_ticks(step):
+            period, phase = sensor.period // step, sensor.phase // step
+            first = phase + max(0, -(-(block.start - phase) // period)) * period
+            self.ticks = block.available(index, np.arange(min(first, block.stop), block.stop, period))
+            self.times = self.ticks * step
+        else:  # Each is read at the first tick at or after its time.
+            first, last = last_sample(*sensor.timing, (np.array([block.start, block.stop]) - 1) * step)
+            self.times = sample_time(*sensor.timing, np.arange(max(first + 1, 0), last + 1))
+            self.ticks = -(-self.times // step)
         self._index = index
         self._sensor = sensor
 

@@ -1,5 +1,6 @@
 """What every kind of trigger provides: its settings, the rule that runs them, and what its silence means."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar, Self
@@ -15,6 +16,7 @@ from cosim.numerics.streams import Streams
 from cosim.scenario.fields import SECOND, Duration, PositiveDuration, show_time
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import Sensor, Setup
+from cosim.sensors.gains import Gains
 from cosim.sensors.samples import Samples, quantize
 
 NEVER = 2**61  # a number of ticks
@@ -63,7 +65,7 @@ class Rule:
 
     def select(self, samples: Samples) -> Ints:
         """The indices of the samples to send. Blocks come in order."""
-        times = (samples.ticks * samples.step / SECOND).tolist()
+        times = (samples.times / SECOND).tolist()
         return np.flatnonzero([self.decide(time, value) for time, value in zip(times, samples.values, strict=True)])
 
     def payloads(self, samples: Samples, chosen: Ints, sensor: Sensor) -> Floats:
@@ -96,7 +98,7 @@ class FeedbackRule(Rule):
 
 class Trigger(Kind):
     family: ClassVar[str] = "trigger"
-    reads_values: ClassVar[bool] = True
+    reads_levels: ClassVar[bool] = True  # whether adding a constant to every value may change what it sends
     sends_estimates: ClassVar[bool] = False  # of the whole state, in place of samples
 
     def start(self, post: Post) -> Rule:
@@ -104,6 +106,10 @@ class Trigger(Kind):
 
     def check(self, sensor: Sensor) -> None:
         """Raise `ScenarioError` if the settings do not suit this sensor."""
+
+    def follows_origin(self) -> bool:
+        """Whether it would send the same if the origin moved at every tick, by way of the drive."""
+        return False
 
     def payload_bits(self, sensor: Sensor) -> int:
         return sensor.bits * self.payload_values(sensor)
@@ -126,14 +132,15 @@ class Trigger(Kind):
         """What the papers' rule adds to the variance of each held output, if it covers this trigger."""
         return None
 
-    def local_gain(self, sensor: Sensor, setup: Setup) -> Floats:
-        """If it sends estimates: its own filter's gain, states by outputs."""
+    def local_gains(self, sensor: Sensor, setup: Setup) -> Gains:
+        """If it sends estimates: its own filter's."""
         raise NotImplementedError
 
 
 class EventTrigger(Trigger):
     """Sends its first sample, and then when a threshold is crossed."""
 
+    reads_levels: ClassVar[bool] = False
     min_interval: Duration = 0
     """The least time between two packets."""
     max_silence: PositiveDuration | None = None
@@ -148,9 +155,14 @@ class EventTrigger(Trigger):
 
     def spacing(self, sensor: Sensor, step: int) -> tuple[int, int]:
         """The least and the most ticks from one packet to the next, as whole periods."""
-        period = sensor.period // step
-        least = max(1, -(-self.min_interval // sensor.period)) * period
-        return least, NEVER if self.max_silence is None else max(least, self.max_silence // sensor.period * period)
+        period, least = (sensor.period + sensor.period_excess) / step, self._least_periods(sensor)
+        if self.max_silence is None:
+            return int(least * period), NEVER
+        most = int((self.max_silence + 0.5) / (sensor.period + sensor.period_excess))
+        return int(least * period), int(max(least, most) * period)
 
     def most_sent(self, sensor: Sensor) -> float:
-        return 1 / max(1, -(-self.min_interval // sensor.period))
+        return 1 / self._least_periods(sensor)
+
+    def _least_periods(self, sensor: Sensor) -> int:
+        return max(1, math.ceil((self.min_interval - 0.5) / (sensor.period + sensor.period_excess)))

@@ -13,7 +13,7 @@ from cosim.scenario.scenario import Variant
 from cosim.scenario.settings import shown
 from cosim.study.spelling import dimension
 
-_FIXED = ("duration", "warmup", "step", "seed", "replications", "policies", "sweep", "plan")
+_FIXED = ("duration", "warmup", "step", "noise_step", "seed", "replications", "policies", "sweep", "plan")
 _LOGARITHMIC_FROM = 4  # the ratio of the bounds
 _DIGITS = 4  # A search cannot tell finer values apart, and nobody wants to type them.
 
@@ -96,7 +96,7 @@ def fitted(axis: Axis, variant: Variant) -> Axis:
     """
     _require_range(axis, variant)
     quanta = [None, variant.setup.step / SECOND if axis.dimension == "time" else 1.0]
-    if is_period(axis) or axis.dimension == "bits":
+    if (is_period(axis) and not variant.setup.continuous_time) or axis.dimension == "bits":
         quanta = quanta[1:]
     for quantum in quanta:
         trial = _on_grid(axis, quantum)

@@ -5,13 +5,13 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.scenario.fields import show_time
 from cosim.scenario.keys import assignment, join, split
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.sweeps import column_value
 
 _DIMENSIONS = {
-    "time": "duration warmup step period phase delay processing_delay min_interval max_silence slot horizon timeout",
+    "time": "duration warmup step noise_step period phase delay processing_delay min_interval max_silence slot "
+    "horizon timeout",
     "bitrate": "bitrate max_bitrate",
     "frequency": "rate",
     "bits": "bits header_bits",
@@ -59,8 +59,8 @@ def _pins(variant: Variant) -> dict[str, Any]:
     # A wildcard would pin a narrower swept key too, so it goes first.
     pins = {join(*path): value for path, value in sorted(origin.shared, key=lambda pin: "*" not in pin[0])}
     pins |= {join("policies", variant.policy, "sweep", *path): [value] for path, value in origin.own}
-    if pins and "step" not in origin.document():  # Fewer periods may have another default step.
-        pins["step"] = show_time(variant.setup.step)
+    if pins and variant.step_key not in origin.document():  # Fewer periods may have another default step.
+        pins[variant.step_key] = variant.document[variant.step_key]
     return pins
 
 

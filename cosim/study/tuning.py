@@ -168,11 +168,11 @@ class Tuner:
 
 
 def _finer_step(scenario: Scenario, variant: Variant, axes: Sequence[Axis]) -> dict[str, str]:
-    """A default step gives the shortest period ten ticks. With fewer, a fast candidate would be flattered."""
+    """A recording's default step gives the shortest period ten ticks. Fewer would flatter a fast candidate."""
     keys = [*variant.origin.policy_keys, *(path for path, _ in variant.origin.point)]
     shortest = min((axis.low * SECOND for axis in axes if space.is_period(axis) and axis.low > 0), default=math.inf)
     step = variant.setup.step
-    if "step" in scenario._document or ("step",) in keys or 10 * step <= shortest:
+    if variant.setup.continuous_time or "step" in scenario._document or ("step",) in keys or 10 * step <= shortest:
         return {}
     for parts in (2, 4, 5, 10, 20, 25, 40, 50, 100, 200, 250, 500, 1000):
         if step % parts == 0 and 10 * step <= shortest * parts:

@@ -58,7 +58,9 @@ SLOTS = {"channels.link.kind": "tdma", "channels.link.slot": "5 ms"}
         ({"plant.u": [1, 2, 3]}, "plant.u", "3 inputs"),
         ({"sensors.probe.C": [[1, 0, 0]]}, "sensors.probe.C", "rows of 2"),
         ({"sensors.probe.R": True}, "sensors.probe.R", "not a matrix"),
-        ({"sensors.probe.period": "10 Hz"}, "sensors.probe.period", "10 Hz"),
+        ({"sensors.probe.period": "60 Hz"}, "sensors.probe.period", "Use 10 ms or 20 ms, or leave `step` out"),
+        ({"sensors.probe.period": "0 Hz"}, "sensors.probe.period", "not above zero"),
+        ({"sensors.probe.processing_delay": "10 Hz"}, "sensors.probe.processing_delay", "not a time"),
         ({"sensors.probe.period": "15 ms"}, "sensors.probe.period", "Use 10 ms or 20 ms"),
         (
             {"sensors.probe.trigger": {"kind": "send_on_delta", "delta": [1, 2]}},
@@ -75,7 +77,6 @@ SLOTS = {"channels.link.kind": "tdma", "channels.link.slot": "5 ms"}
             "no route",
         ),
         ({"step": None, "plant.discrete": True}, "step", "must state"),
-        ({"step": None, "sensors.probe.phase": "1 ns"}, "step", "thousandth"),
         ({"duration": "1e9 s"}, "duration", "ticks, and the limit"),
         ({"sensors.probe.count": 10**12}, "sensors.probe.count", "sensors, and the limit"),
         ({"sensors.probe.count": 6000, "sweep": {"seed": list(range(900))}}, "sweep", "5,400,000 sensors"),

@@ -62,7 +62,7 @@ class _Adapting(FeedbackRule):
         sensor, layout = post.sensor, post.layout
         self.wants_acknowledgements = trigger.signal == "acknowledgements"
         self.moves_period = trigger.moves == "period"
-        self.step, self.period = post.setup.step, sensor.period // post.setup.step
+        self.step, self.period = post.setup.step, (sensor.period + sensor.period_excess) / post.setup.step
         self.least, self.most = trigger.spacing(sensor, self.step)
         self.floor = self.widths = np.full(sensor.outputs, -1.0) if self.moves_period else trigger.widths(sensor)
         self.held, self.last, self.spacing = np.zeros(sensor.outputs), -1, (self.least, self.most)
@@ -81,8 +81,8 @@ class _Adapting(FeedbackRule):
             governor.update((tick - self.last) * self.step, *self.gauge.look(tick * self.step))
         self.held, self.last = value.copy(), tick
         if self.moves_period:
-            periods, self.owed = divmod(self.least / self.period * 2**governor.octaves + self.owed, 1)
-            self.spacing = min(int(periods) * self.period, self.most), self.most
+            periods, self.owed = divmod(round(self.least / self.period) * 2**governor.octaves + self.owed, 1)
+            self.spacing = min(int(periods * self.period), self.most), self.most
             return value.tolist()
         scale = 2 ** (round(8 * governor.octaves) / 8)
         self.widths = self.floor * scale

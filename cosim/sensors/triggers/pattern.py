@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from cosim.numerics.arrays import Ints
+from cosim.numerics.sampling import last_sample
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
 from cosim.sensors.samples import Samples
@@ -16,21 +17,24 @@ from cosim.sensors.trigger import Post, Rule, Trigger
 class Pattern(Trigger):
     """Send by a repeating pattern."""
 
-    reads_values: ClassVar[bool] = False
+    reads_levels: ClassVar[bool] = False
     send: tuple[Annotated[int, Field(ge=0, le=1)], ...] = Field(min_length=1)
     """1 or 0 for each sample from the first on, repeated. All zeros turns the sensor off."""
 
+    def follows_origin(self) -> bool:
+        return True
+
     def start(self, post: Post) -> Rule:
-        return _Cycle(self.send, post.sensor, post.setup.step)
+        return _Cycle(self.send, post.sensor)
 
     def share_sent(self, sensor: Sensor) -> float:
         return sum(self.send) / len(self.send)
 
 
 class _Cycle(Rule):
-    def __init__(self, send: tuple[int, ...], sensor: Sensor, step: int) -> None:
+    def __init__(self, send: tuple[int, ...], sensor: Sensor) -> None:
         self.send = np.array(send, dtype=bool)
-        self.phase, self.period = sensor.phase // step, sensor.period // step
+        self.timing = sensor.timing
 
     def select(self, samples: Samples) -> Ints:
-        return np.flatnonzero(self.send[(samples.ticks - self.phase) // self.period % len(self.send)])
+        return np.flatnonzero(self.send[last_sample(*self.timing, samples.times) % len(self.send)])

@@ -15,7 +15,10 @@ from cosim.sensors.trigger import Post, Rule, Trigger
 class Periodic(Trigger):
     """Send every sample."""
 
-    reads_values: ClassVar[bool] = False
+    reads_levels: ClassVar[bool] = False
+
+    def follows_origin(self) -> bool:
+        return True
 
     def start(self, post: Post) -> Rule:
         return _Every()

@@ -4,9 +4,19 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from cosim.numerics.arrays import Floats, Ints, decorrelate
+from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.numerics.compiled import kernel
-from cosim.numerics.kalman import Gaussian, fuse, new_gaussian, predict, product
+from cosim.numerics.kalman import (
+    LEAST_MARGIN,
+    Gaussian,
+    fuse,
+    in_form,
+    margin,
+    needs_factor,
+    new_gaussian,
+    predict,
+    product,
+)
 from cosim.scenario.fields import choice
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
@@ -22,6 +32,9 @@ class Prediction(DeltaTrigger):
 
     predictor: Annotated[Literal["model", "linear"], choice("model", "linear")] = "model"
     """A Kalman filter on the values sent, or the line through the last two."""
+
+    def follows_origin(self) -> bool:
+        return self.predictor == "model"
 
     def start(self, post: Post) -> Rule:
         return _Mirror(self, post) if self.predictor == "model" else _Line(self, post)
@@ -65,25 +78,29 @@ def _follow_line(
 
 class _Mirror(Rule):
     def __init__(self, trigger: Prediction, post: Post) -> None:
-        sensor, model = post.sensor, post.setup.model
-        rotation, variances = decorrelate(sensor.filter_R)
-        self.outputs = np.array(sensor.C), np.ascontiguousarray(rotation), rotation @ sensor.C, variances
-        self.transition = model.transition(post.setup.step)
-        self.mirror = new_gaussian(model.x0, model.P0)
-        self.limits = trigger.widths(sensor), *trigger.spacing(sensor, post.setup.step)
+        sensor, model, step = post.sensor, post.setup.model, post.setup.step
+        self.outputs = np.array(sensor.C), *independent_rows(sensor.C, sensor.filter_R)
+        self.F, self.Q = model.transition(step)
+        self.mirror = new_gaussian(model.x0, model.P0, factored=needs_factor(self.Q, *self.outputs[2:]))
+        self.limits = trigger.widths(sensor), *trigger.spacing(sensor, step)
         self.centre = np.zeros(sensor.outputs)
         self.last = -1
 
     def select(self, samples: Samples) -> Ints:
-        chosen = np.empty(len(samples.ticks), dtype=np.int64)
-        count, self.last = _follow_mirror(
+        chosen, mirror = np.empty(len(samples.ticks), dtype=np.int64), self.mirror
+        before = mirror.x.copy(), mirror.P.copy()
+        count, last = _follow_mirror(
             (samples.ticks, samples.values, samples.block.start, samples.block.drive),
-            (self.mirror, self.centre, self.last),
-            self.transition,
+            (mirror, self.centre, self.last),
+            (self.F, in_form(self.Q, mirror.factored)),
             self.outputs,
             self.limits,
             chosen,
         )
+        if margin(mirror) < LEAST_MARGIN:
+            self.mirror = new_gaussian(*before, factored=True)
+            return self.select(samples)
+        self.last = last
         return chosen[:count]
 
 
@@ -98,7 +115,7 @@ def _follow_mirror(
 ) -> tuple[int, int]:
     ticks, values, start, drive = block
     mirror, centre, last = state
-    C, rotation, rows, variances = outputs
+    C, mix, rows, variances = outputs
     widths, least, most = limits
     count = row = 0
     for tick in range(start, start + len(drive)):
@@ -106,8 +123,8 @@ def _follow_mirror(
             for j in range(len(C)):
                 centre[j] = product(C[j], mirror.x)
             if due(tick, last, least, most, leaves_band(values, row, centre, widths)):
-                for j in range(len(C)):
-                    fuse(mirror, rows[j], product(rotation[j], values[row]), variances[j])
+                for j in range(len(rows)):
+                    fuse(mirror, rows[j], product(mix[j], values[row]), variances[j])
                 chosen[count], last = row, tick
                 count += 1
             row += 1

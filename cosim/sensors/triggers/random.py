@@ -18,11 +18,14 @@ from cosim.sensors.trigger import Post, Rule, Trigger
 class Random(Trigger):
     """Send each sample with `probability`."""
 
-    reads_values: ClassVar[bool] = False
+    reads_levels: ClassVar[bool] = False
     probability: Probability
 
+    def follows_origin(self) -> bool:
+        return True
+
     def start(self, post: Post) -> Rule:
-        return _Coin(self.probability, post.streams.by_tick("trigger", post.sensor.name))
+        return _Coin(self.probability, post.streams.by_tick("trigger", post.sensor.name), post.setup.grid)
 
     def share_sent(self, sensor: Sensor) -> float:
         return self.probability
@@ -32,6 +35,7 @@ class Random(Trigger):
 class _Coin(Rule):
     probability: float
     stream: TickStream
+    grid: int
 
     def select(self, samples: Samples) -> Ints:
-        return np.flatnonzero(self.stream.uniform(samples.ticks) < self.probability)
+        return np.flatnonzero(self.stream.uniform(samples.times // self.grid) < self.probability)

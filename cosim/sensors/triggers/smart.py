@@ -1,19 +1,18 @@
 """A smart sensor: it filters every sample itself, and sends its estimate of the whole state."""
 
-import warnings
-from contextlib import suppress
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from cosim.errors import ScenarioError
-from cosim.numerics.arrays import Floats, Ints, symmetric
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inner, kernel
 from cosim.numerics.kalman import advance, product
+from cosim.numerics.sampling import last_within
 from cosim.scenario.fields import PerOutput
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor, Setup
+from cosim.sensors.gains import Gains, local_gains
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import due
 from cosim.sensors.trigger import Band, Centre, Post, Rule
@@ -42,28 +41,17 @@ class Smart(DeltaTrigger):
     def band(self, sensor: Sensor, step: int) -> Band | None:
         return Band(Centre.LOCAL, self.widths(sensor), *self.spacing(sensor, step)) if all(self.delta) else None
 
-    def local_gain(self, sensor: Sensor, setup: Setup) -> Floats:
-        """The steady Kalman gain. The Riccati equation has no solution if the sensor misses an unstable mode, but
-        the gain still settles when it is iterated.
-        """
-        F, Q = setup.model.transition(setup.step, sensor.period // setup.step)
-        C, R, P = sensor.C, sensor.believed_R, setup.model.P0 + Q
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            P = solve_discrete_are(F.T, C.T, Q, R)
-        gain = np.zeros(C.T.shape)
-        for _ in range(2000):
-            before, gain = gain, P @ C.T @ np.linalg.pinv(C @ P @ C.T + R, hermitian=True)
-            keep = np.eye(len(F)) - gain @ C
-            P = symmetric(F @ (keep @ P @ keep.T + gain @ R @ gain.T) @ F.T + Q)
-            if np.abs(gain - before).max() <= 1e-7 * np.abs(gain).max() or np.abs(P).max() > 1e100:
-                break
-        return gain
+    def follows_origin(self) -> bool:
+        return True
+
+    def local_gains(self, sensor: Sensor, setup: Setup) -> Gains:
+        return local_gains(sensor, setup)
 
 
 class _LocalFilter(Rule):
     def __init__(self, trigger: Smart, post: Post) -> None:
         sensor, setup = post.sensor, post.setup
-        self.model = setup.model.transition(setup.step)[0], np.array(sensor.C), trigger.local_gain(sensor, setup)
+        self.model = setup.model.transition(setup.step)[0], np.array(sensor.C), trigger.local_gains(sensor, setup)
         widths = trigger.widths(sensor) if all(trigger.delta) else np.full(sensor.outputs, -1.0)
         self.limits = widths, *trigger.spacing(sensor, setup.step)
         self.rounding = (
@@ -91,7 +79,7 @@ class _LocalFilter(Rule):
 def _follow(
     block: tuple[Ints, Floats, int, Floats],
     state: tuple[Floats, int],
-    model: tuple[Floats, Floats, Floats],
+    model: tuple[Floats, Floats, Gains],
     limits: tuple[Floats, int, int],
     rounding: tuple[float, float],
     chosen: Ints,
@@ -99,13 +87,13 @@ def _follow(
 ) -> tuple[int, int]:
     ticks, values, start, drive = block
     own, told, work, last = state[0][0], state[0][1], state[0][2], state[1]
-    F, C, gain = model
+    F, C, gains = model
     widths, least, most = limits
     level, reach = rounding
     count = row = 0
     for tick in range(start, start + len(drive)):
         if row < len(ticks) and ticks[row] == tick:
-            _correct(own, work, C, gain, values[row])
+            _correct(own, work, C, gains.K[last_within(gains.ticks, tick)], values[row])
             crossed = False
             for j in range(len(C)):
                 crossed |= abs(product(C[j], own) - product(C[j], told)) > widths[j]

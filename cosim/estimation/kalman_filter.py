@@ -1,0 +1,175 @@
+"""The built-in filter in one run: the Python around its compiled loop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.estimation import replay
+from cosim.estimation.arrivals import Arrivals, Backlog, joined
+from cosim.estimation.assurance import build_assurance
+from cosim.estimation.checkpoints import forget_before, new_checkpoints
+from cosim.estimation.drift import new_drifts
+from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions
+from cosim.estimation.history import NONE, Keeper
+from cosim.estimation.model import build_model
+from cosim.estimation.shortcuts import new_tree
+from cosim.estimation.watch import build_watch, new_state
+from cosim.network.layout import Layout
+from cosim.network.packet import Codec
+from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.kalman import LEAST_MARGIN, margin
+from cosim.numerics.spans import new_span
+
+_NO_TRIAL = np.zeros((0, 2), dtype=np.int64)
+_SMART_MARGIN = 1e-14  # A sent estimate's variance is set to 1e-9 of its size, and nothing hangs on its digits.
+
+
+class KalmanFilter(Filter):
+    """Turns arrivals into arrays for the compiled filter, and keeps its history no longer than it must."""
+
+    def __init__(self, layout: Layout, rules: dict[str, str], late: str) -> None:
+        super().__init__(setup := layout.setup)
+        ruled = [(i, each, rules[each.name]) for i, each in enumerate(setup.sensors) if each.name in rules]
+        bands = {i: each.trigger.band(each, setup.step) for i, each, rule in ruled if rule == "truncated"}
+        held = {i: each.trigger.uniform_variance(each) for i, each, rule in ruled if rule == "uniform"}
+        model = build_model(setup, bands, held, factored=setup.factored)
+        watch, tracking = build_watch(setup, model, bands, held)
+        state, belief, memory = new_state(model, watch)
+        size = len(model.x0)
+
+        self._late = late
+        self._copies = model.copies
+        self._least_margin = _SMART_MARGIN if model.local else LEAST_MARGIN
+        # How old a sample may be when a polling channel asks what it is worth.
+        self._lookback = -(-max(each.processing_delay + each.period for each in setup.sensors) // setup.step)
+        self._confirmable = np.array(list(bands), dtype=np.int64)
+        self._silences = sum(setup.step / setup.sensors[i].period for i in bands)  # in a tick, at most
+        self._pointers = watch.sensors["newest"], watch.sensors["cursor"]
+        self._keeper = Keeper(len(setup.sensors), size, Codec(setup).width)
+        self._listening = replay.Listening(watch, memory, tracking, build_assurance(layout, watch))
+        self.reads_stamps = bool(len(self._listening.assurance.lanes))
+        self.revises = setup.continuous_time
+        self.can_factor = not model.factored
+        self._machine = replay.Machine(
+            state=state,
+            belief=belief,
+            motion=model.motion,
+            corrections=model.corrections,
+            outputs=model.outputs,
+            checkpoints=new_checkpoints(state),
+            marks=np.array([-2, 0, -1, 0]),
+            step=setup.step,
+            horizon=-(-setup.estimator.reach(setup) // setup.step) + self.revises,
+            # A span takes its first state as known, and exact readings of that may have no variance at all.
+            linear=model.copies == 1 and not (held or len(memory.track_means) or (model.exact and model.factored)),
+            revises=self.revises,
+            drifts=new_drifts(size),
+            span=new_span(size, factored=model.factored),
+        )
+        self._tree, self._tree_ticks = new_tree(size, 0), 0
+        self._backlog = Backlog()
+        self._time = -1  # up to which it has estimated
+        self._newest = -1  # the newest sample time so far, for discarding those that come after it
+        self._revised = 0  # how many revisions the block has
+        self._room, self._times = _blank(0, 0, len(setup.model.states)), np.zeros(0, dtype=np.int64)
+
+    def load(self, estimates: Estimates, drive: Floats, oldest: int) -> None:
+        keeper, start, waiting = self._keeper, estimates.start, self._backlog.waiting
+        needed = min(oldest, start - self._lookback)
+        if waiting:
+            needed = int(waiting.tick[waiting.source >= 0].min(initial=needed))
+        if len(self._confirmable):
+            needed = keeper.silent_since(needed, self._confirmable)
+        keeper.base = forget_before(self._machine.checkpoints, max(needed, start - self._machine.horizon))
+        keeper.extend(start, drive if self._copies == 1 else np.tile(drive, self._copies))
+        if self._machine.linear and (window := start + len(drive) - keeper.base) > self._tree_ticks:
+            self._tree_ticks = window + window // 2
+            self._tree = new_tree(len(self._machine.belief.x), self._tree_ticks)
+        self._estimates = estimates
+        self._revised = self._machine.marks[replay.REVISIONS] = 0
+
+    def catch_up(self, arrivals: Arrivals, until: int) -> None:
+        first, stop = self._log(arrivals, until)
+        if self.revises:
+            silences = int(self._silences * (until - self._time) / self.setup.step) + len(self._confirmable)
+            self._make_room(self._revised + 2 * (stop - first) + silences)
+        self._run((first, stop), (self._time, until), self._estimates)
+        self._time = until
+
+    def revisions(self) -> Revisions:
+        count = self._revised
+        return Revisions(self._times[:count], self._room.means[:count], self._room.covariances[:count])
+
+    def benefits(self, arrivals: Arrivals, tick: int, samples: Sequence[tuple[int, int]]) -> list[float]:
+        """Each is found by replaying with that sample, so a slow sensor's delay counts exactly."""
+        weights, time = self.setup.model.weights, tick * self.setup.step
+        out = _blank(tick, 1, len(weights))._replace(slots=np.array([NONE]))
+        known: list[tuple[int, int]] = []
+
+        def error(*sample: tuple[int, int]) -> float:
+            trial = np.array(sorted([*known, *sample], key=lambda each: each[1]), dtype=np.int64)
+            self._run((0, 0), (time - 1, time), out, trial)
+            return float(out.variances[0] @ weights)
+
+        if self.revises:  # The tick lies ahead, so what has arrived and does not count yet is only imagined.
+            self.catch_up(arrivals, self._time)
+            if waiting := self._backlog.waiting:
+                waiting = waiting.where((waiting.source >= 0) & (waiting.sequence >= 0))
+                known += zip(waiting.source, waiting.tick, strict=True)
+            before = error(*([] if known else [(NONE, tick)]))
+        else:
+            self._run(self._log(arrivals, time), (time - 1, time), out)
+            before = float(out.variances[0] @ weights)
+        return [before - error(sample) for sample in samples]
+
+    def _run(self, arrivals: tuple[int, int], times: tuple[int, int], out: Estimates, trial: Ints = _NO_TRIAL) -> None:
+        machine, listening, outlet = self._machine, self._listening, replay.Outlet(out, self._room, self._times)
+        history = self._keeper.history
+        self._revised = replay.catch_up(machine, listening, history, self._tree, arrivals, times, outlet, trial)
+        if margin(machine.belief) < self._least_margin or margin(listening.tracking.work) < LEAST_MARGIN:
+            raise LostDigits
+
+    def _make_room(self, count: int) -> None:
+        if count > len(self._times):
+            kept = self.revisions()
+            self._room, self._times = _blank(0, 2 * count, kept.means.shape[1]), np.empty(2 * count, dtype=np.int64)
+            for target, source in zip(self.revisions(), kept, strict=True):
+                target[:] = source
+
+    def _log(self, arrivals: Arrivals, until: int) -> tuple[int, int]:
+        """Write the arrivals that count by `until` into the history, and return where."""
+        step = self.setup.step
+        if self.setup.traffic and not (self.reads_stamps and self._late == "replay"):
+            arrivals = arrivals.where(arrivals.source >= 0)
+        if self._late == "discard" and len(arrivals.tick):
+            sampled = arrivals.sampled(step)
+            newest = np.maximum.accumulate(np.maximum(sampled, self._newest))
+            arrivals, self._newest = arrivals.where(sampled >= newest), int(newest[-1])
+        if self.revises:
+            arrivals = self._backlog.release(self._announced(arrivals), until)
+        known = arrivals.arrived if self.revises else -(-arrivals.arrived // step) * step
+
+        where = self._keeper.reserve(len(known), self._pointers)
+        rows = self._keeper.history.packets[where]
+        rows["sensor"], rows["known"] = np.maximum(arrivals.source, NONE), known
+        rows["tick"] = known // step if self._late == "as_fresh" else arrivals.tick
+        if len(self._listening.watch.sensors):
+            rows["source"], rows["sequence"] = arrivals.source, arrivals.sequence
+            rows["handed"], rows["arrived"] = arrivals.handed, arrivals.arrived
+            if self.setup.off_ticks:
+                rows["sensor"][arrivals.sequence < 0] = NONE
+        self._keeper.history.values[where] = arrivals.values
+        return where.start, where.stop
+
+    def _announced(self, arrivals: Arrivals) -> Arrivals:
+        """What an arrival shows of its channel counts at once. So one that is put off gets a row for that alone."""
+        if not (self.reads_stamps and arrivals.lead.any()):
+            return arrivals
+        later = arrivals.lead > 0
+        at_once = arrivals._replace(sequence=np.where(later, -1, arrivals.sequence), lead=0 * arrivals.lead)
+        return joined([at_once, arrivals.take(later)._replace(handed=np.full(later.sum(), -1))])
+
+
+def _blank(start: int, rows: int, n: int) -> Estimates:
+    means, variances = np.empty((2, rows, n))
+    return Estimates(start, np.zeros((0, n)), means, variances, np.arange(rows), np.empty((rows, n, n)))

@@ -1,0 +1,130 @@
+"""The step of a scenario that states none.
+
+In continuous time it decides no figure, but a sample is still read at a tick. So the policies share their noise on a
+coarse `noise_step`, and each divides that until its own sample times fall on ticks, or near enough for 1%.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cache, partial
+
+import numpy as np
+
+from cosim.errors import ScenarioError
+from cosim.numerics.arrays import Floats, square_root
+from cosim.numerics.discretize import discretize
+from cosim.scenario.fields import SECOND, show_time
+from cosim.scenario.setup import Setup
+
+# Ticks in the shortest period. Moving samples by a random part of a tick costs about 2 / ticks^2 of the error, and
+# moving one sensor's all alike against another's up to 4 / ticks.
+_USUAL, _JITTERED, _SHIFTED = 10, 20, 400
+_IN_A_GAP = 5  # ticks between samples of one quantity at random phases, which costs 0.3%
+_MOST_SHARED = 50  # for a finer common step, it pays to let each policy divide its own
+
+
+def shared_noise_step(periods: Sequence[Fraction], phases: Sequence[int]) -> Fraction:
+    step = _dividing(periods, phases, _MOST_SHARED, whole=True) or _dividing(periods, phases, _MOST_SHARED)
+    return Fraction(max(1, math.ceil(step or min(periods) / _USUAL)))
+
+
+def recording_step(periods: Sequence[Fraction], phases: Sequence[int]) -> Fraction:
+    """The longest step that divides every period and phase, and gives the shortest period ten ticks."""
+    rounded = [Fraction(round(period)) for period in periods]
+    if step := _dividing(rounded, phases, 1000, whole=True) or _dividing(periods, phases, 1000):
+        return step
+    tidy = show_time(tidy_below(min(periods) / _USUAL))
+    problem = f"no step of at least a thousandth of the shortest period, {show_time(min(periods))}, divides all of them"
+    raise ScenarioError(problem, f'State `step = "{tidy}"`, and round the periods and phases to it.', key="step")
+
+
+def tidy_below(time: float | Fraction) -> int:
+    """The longest of 1, 2 and 5 times a power of ten nanoseconds that is within `time`."""
+    power = 10 ** (len(str(max(1, int(time)))) - 1)
+    return power * max(each for each in (1, 2, 5) if each == 1 or each * power <= time)
+
+
+def _dividing(periods: Sequence[Fraction], phases: Sequence[int], most: int, *, whole: bool = False) -> Fraction | None:
+    """The longest common divisor that gives the shortest period from ten to `most` ticks."""
+    times, shortest = {*periods, *map(Fraction, phases)}, min(periods)
+    common = Fraction(math.gcd(*(t.numerator for t in times)), math.lcm(*(t.denominator for t in times)))
+    steps = (common / parts for parts in range(math.ceil(_USUAL * common / shortest), most * common // shortest + 1))
+    return next((step for step in steps if step.denominator == 1 or not whole), None)
+
+
+def own_step(setup: Setup, noise_step: int) -> int:
+    """The longest part of `noise_step` that gives the figures of continuous time."""
+    sensors = setup.sensors
+    shortest = min(sensor.period for sensor in sensors)
+    phases = {sensor.phase for sensor in sensors if not sensor.random_phase}
+    resolution = cache(partial(_resolution, setup))
+
+    def parts(longest: float) -> int:
+        return math.ceil(noise_step / max(longest, 1) * (1 - 1e-5))
+
+    @cache
+    def off_ticks() -> int:
+        return parts(min(shortest / _JITTERED, resolution() / _IN_A_GAP, max(_turning(setup), shortest / 2000)))
+
+    least = parts(min(shortest / _USUAL, setup.estimator.longest_step(setup, resolution)))
+    if len(sensors) > 1 and any(sensor.random_phase for sensor in sensors):
+        least = max(least, off_ticks())
+    unit = _fitting_parts({*phases, *(sensor.period + sensor.period_excess for sensor in sensors)}, noise_step)
+    exact = unit * math.ceil(least / unit) if unit else math.inf
+    if exact > 2 * least:
+        near = max(least, off_ticks(), parts(shortest / _SHIFTED) if len(phases) > 1 else 1)
+        unit, least = (unit, least) if exact <= 2.5 * near else (1, near)
+    multiples = range(unit * math.ceil(least / unit), 2 * least + unit, unit)
+    return -(-noise_step // next((each for each in multiples[:1000] if noise_step % each == 0), multiples[0]))
+
+
+def _fitting_parts(times: set[float], step: int) -> int:
+    """The fewest parts of `step` that put each of the `times` on a tick, but for rounding; 0 if there are none."""
+    parts = 1
+    for time in times:
+        ratio = Fraction(time / step).limit_denominator(5000)
+        rounding = 1 if step % 10 == 0 else 1 + time / step  # Any other step may itself have been rounded.
+        parts = math.lcm(parts, ratio.denominator)
+        if abs(ratio * step - time) > rounding or parts > 100_000:
+            return 0
+    return parts
+
+
+def _turning(setup: Setup) -> float:
+    """The nanoseconds in which the fastest mode that outlasts a period turns by a twentieth of a radian."""
+    modes = np.linalg.eigvals(setup.dynamics.A) / SECOND
+    lasting = modes[modes.real * min(sensor.period for sensor in setup.sensors) > -3]
+    return 0.05 / max(float(np.abs(lasting.imag).max(initial=0)), 1e-30)
+
+
+def _resolution(setup: Setup) -> float:
+    """The nanoseconds within which it matters little how the samples are spread.
+
+    For each output, that is the gap between the samples of all sensors that see much the same. Where those are noisy
+    it is longer: the time in which the plant moves by as much as is left of their noise on averaging them. But a mode
+    that is over within a tick would look the same to all who share the tick, so few may.
+    """
+    alike = Counter((id(sensor.C), id(sensor.R), sensor.period) for sensor in setup.sensors)
+    kinds = list({(id(sensor.C), id(sensor.R), sensor.period): sensor for sensor in setup.sensors}.values())
+    C, noise = np.vstack([each.C for each in kinds]), np.concatenate([np.diag(each.R) for each in kinds])
+    outputs = [each.outputs for each in kinds]
+    span = float(min(each.period for each in kinds))
+
+    def moved(time: float) -> Floats:
+        return C @ square_root(discretize(setup.dynamics.A, setup.dynamics.Q, time / SECOND)[1])
+
+    lengths = np.linalg.norm(directions := moved(span), axis=1, keepdims=True)
+    directions, rates = directions / np.where(lengths > 0, lengths, 1), np.zeros(len(C))
+    for own, count, each in zip(np.split(directions, np.cumsum(outputs)[:-1]), alike.values(), kinds, strict=True):
+        rates += ((directions @ own.T) ** 2).max(axis=1) * count / each.period
+    others = rates - np.repeat([1 / each.period for each in kinds], outputs)
+    while span > 1:
+        whole, early = (np.sum(moved(time) ** 2, axis=1) for time in (span, span / _IN_A_GAP))
+        gradual = (rates * span <= 1 + 1e-9) | (whole * rates * span <= noise)
+        sudden = (others * span <= 0.1) | (40 * whole * others * span <= noise)
+        if np.where(whole >= 2.5 * early, gradual, sudden).all():
+            break
+        span /= 1.5
+    return span
