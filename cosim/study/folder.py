@@ -5,17 +5,16 @@ import json
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from cosim.errors import ScenarioError, suggest
 from cosim.scenario.settings import shown
 from cosim.study.fingerprints import Identity, difference, identity_of
 from cosim.study.journal import Journal
+from cosim.study.lock import locked
 from cosim.study.results import FORMAT_VERSION, TABLES
 
 FORMATS = ("csv", "parquet")
@@ -143,17 +142,14 @@ class Folder:
 
 @contextmanager
 def claim(place: Place, identity: Identity, names: Iterable[str], overwrite: bool) -> Iterator[Folder]:
-    """Hold a folder for writing the files `names`. The system frees the lock when its process ends, in whatever way."""
+    """Hold a folder for writing the files `names`."""
     path, names = as_path(place), list(names)
+    lock = ExitStack()
     try:
         if not (path / PRIVATE).exists():
             Folder(path, identity, names, overwrite)  # Leave no mark on a folder that is refused.
         (path / PRIVATE).mkdir(parents=True, exist_ok=True)
-        lock = FileLock(path / PRIVATE / "lock", timeout=0)
-        lock.acquire()
-    except Timeout:
-        mend = "Wait for it to end, or choose another folder."
-        raise ScenarioError("another study is writing to this folder", mend, file=path) from None
+        lock.enter_context(locked(path / PRIVATE))
     except OSError as error:
         if error.errno in _DISK_FULL:
             raise _advised(error, path) from None
@@ -169,7 +165,7 @@ def claim(place: Place, identity: Identity, names: Iterable[str], overwrite: boo
     except OSError as error:
         raise _advised(error, path) from None
     finally:
-        lock.release()
+        lock.close()
 
 
 def _advised(error: OSError, path: Path) -> OSError:
