@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.engine.tails import UnstableMode, tail_of, unstable_modes
 from cosim.errors import located
 from cosim.network.layout import Layout
 from cosim.numerics.modes import undetectable_modes
@@ -19,6 +20,7 @@ class Preflight:
     undetectable: list[str]  # a phrase for each mode that no sensor sees
     silence: dict[str, str]  # by sensor with an event trigger: the rule that its silence gets
     warnings: list[str]
+    unstable: list[UnstableMode]
 
 
 def preflight(setup: Setup) -> Preflight:
@@ -40,7 +42,10 @@ def preflight(setup: Setup) -> Preflight:
     if undetectable:
         more = f", nor {len(undetectable) - 2} more" if len(undetectable) > 2 else ""
         warnings.append(f"No sensor sees {' or '.join(undetectable[:2])}{more}, so that error does not settle.")
-    return Preflight(layout, loads, undetectable, silence, warnings)
+    unstable = unstable_modes(layout)
+    if tail := tail_of(unstable):
+        warnings.append(tail[1])
+    return Preflight(layout, loads, undetectable, silence, warnings, unstable)
 
 
 def _undetectable(layout: Layout) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosim.engine.preflight import preflight
+from cosim.engine.tails import UnstableMode
 from cosim.network.layout import Layout
 from cosim.planning.base import Infeasible
 from cosim.scenario.plain import plain
@@ -33,6 +34,7 @@ class Case:
     silence: dict[str, str] = field(default_factory=dict)
     topology: Topology | None = None
     warnings: list[str] = field(default_factory=list)
+    unstable: list[UnstableMode] = field(default_factory=list)
 
 
 def solve(variant: Variant) -> Answer:
@@ -59,7 +61,7 @@ def prepare(variant: Variant, answer: Answer) -> Case:
         ahead = preflight(setup)
     added = [warning for warning in setup.warnings if warning not in variant.setup.warnings]
     warnings = [*answer.warnings, *added, *ahead.warnings]
-    return Case(variant, answer, setup, ahead.loads, ahead.silence, _topology(ahead.layout), warnings)
+    return Case(variant, answer, setup, ahead.loads, ahead.silence, _topology(ahead.layout), warnings, ahead.unstable)
 
 
 def _topology(layout: Layout) -> Topology:

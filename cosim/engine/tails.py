@@ -1,0 +1,147 @@
+"""Whether the error of an unstable plant has a mean and a variance, under the losses that its samples meet.
+
+While nothing about an unstable mode arrives, its squared error grows as ``exp(growth t)``, whatever the estimator. If
+the chance of so long a blackout falls as ``exp(-rate t)``, that error has a power tail of index ``rate / growth``. It
+has no mean up to an index of 1, and no variance up to 2. For a scalar plant with pole `a` and independent loss, those
+are the losses ``1 / a^2`` (the critical loss of Sinopoli et al., 2004) and ``1 / a^4``.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import matrix_balance, null_space
+
+from cosim.engine.blackouts import blackout_rate, is_exact
+from cosim.network.layout import Flow, Layout
+from cosim.numerics.arrays import Floats
+from cosim.numerics.modes import Mode
+from cosim.scenario.fields import SECOND
+from cosim.scenario.setup import Sensor, Setup
+
+HEAVY, INFINITE = "heavy tails", "infinite mean"
+_ROUNDING = 1e-9
+_MOST_ALIKE = 32  # modes with one eigenvalue, whose combinations are searched too
+
+Vectors = NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class UnstableMode:
+    name: str  # as a phrase
+    growth: float  # of its squared error while nothing about it arrives, in 1/s
+    seen_by: tuple[Flow, ...]
+    blackout_rate: float  # of those sensors together, in 1/s
+    is_exact: bool  # if not, the true rate may be lower
+
+    @property
+    def tail_index(self) -> float:
+        return self.blackout_rate / self.growth
+
+
+def unstable_modes(layout: Layout) -> list[UnstableMode]:
+    """Those that count towards the error, heaviest tail first. Of those that the same sensors see, only the fastest."""
+    setup = layout.setup
+    if setup.plant.natural_duration() is not None:  # A recording does not follow its model.
+        return []
+    flows = [flow for flow in layout.flows if isinstance(flow.origin, Sensor) and flow.rate]
+    outputs = {id(C): C for C in map(_outputs, flows)}
+    fastest: dict[tuple[Flow, ...], tuple[float, Mode]] = {}
+    for growth, value, vectors in _eigenspaces(setup):
+        for vector in (*vectors.T, *_least_seen(layout, flows, vectors)):
+            if _counts(setup, vector):
+                sees = {key: _product(C, vector).any() for key, C in outputs.items()}
+                seen_by = tuple(flow for flow in flows if sees[id(_outputs(flow))])
+                if growth > fastest.get(seen_by, (0.0,))[0]:
+                    fastest[seen_by] = growth, Mode(value, np.abs(vector) ** 2 / np.sum(np.abs(vector) ** 2))
+    modes = [
+        UnstableMode(mode.describe(setup.dynamics.states), growth, by, blackout_rate(layout, by), is_exact(layout, by))
+        for by, (growth, mode) in fastest.items()
+    ]
+    return sorted(modes, key=lambda mode: mode.tail_index)
+
+
+def tail_of(modes: Sequence[UnstableMode]) -> tuple[str, str] | None:
+    """`INFINITE` or `HEAVY` with a warning, unless the error may have both a mean and a variance."""
+    if not modes or (mode := modes[0]).tail_index > 2 + _ROUNDING:
+        return None
+    if not mode.seen_by:
+        why = f"{mode.name} is unstable, and no sensor sends anything of it. Add one that does, or give it no weight."
+    else:
+        period = min(flow.origin.period or math.inf for flow in mode.seen_by) / SECOND
+        goes_on, mean, variance = (
+            f"{100 * math.exp(-rate * period):.3g}%" for rate in (mode.blackout_rate, mode.growth, 2 * mode.growth)
+        )
+        why = (
+            f"{mode.name} is unstable, and a gap in the packets of {_names(mode.seen_by)} lasts one more period with a "
+            f"chance of {goes_on}{'' if mode.is_exact else ' or more'}. The error has a mean only under {mean}, and a "
+            f"variance only under {variance}. Get more of those samples through."
+        )
+    if mode.tail_index <= 1 + _ROUNDING:
+        return INFINITE, f"The mean error is infinite, whatever a finite run shows: {why}"
+    return HEAVY, f"The error is heavy-tailed, with no finite variance, so no interval for its mean holds: {why}"
+
+
+def _names(flows: Sequence[Flow]) -> str:
+    return repr(flows[0].name) + (f" and {len(flows) - 1:,} more" if len(flows) > 1 else "")
+
+
+def _outputs(flow: Flow) -> Floats:
+    assert isinstance(flow.origin, Sensor)
+    return flow.origin.C
+
+
+def _eigenspaces(setup: Setup) -> Iterator[tuple[float, complex, Vectors]]:
+    """The growth, value and vectors of each unstable eigenvalue, but for those too slow to show within a run."""
+    plant = setup.dynamics
+    rows, diagonal = np.abs(plant.A).sum(axis=1), np.diag(plant.A)
+    if np.all(rows <= 1 if plant.discrete else rows - np.abs(diagonal) <= -diagonal * (1 + 1e-14)):
+        return  # By Gershgorin's discs, which spares a large field its eigenvectors.
+    with np.errstate(invalid="ignore"):  # It casts its scales to integers, for a permutation that is not asked for.
+        balanced, (scales, _) = matrix_balance(plant.A, permute=False, separate=True)
+    values, vectors = np.linalg.eig(balanced)
+    with np.errstate(divide="ignore"):
+        growths = 2 * (np.log(np.abs(values)) * float(SECOND / setup.step) if plant.discrete else values.real)
+    left = (growths * (setup.duration / SECOND) > 1) & (values.imag >= 0)
+    while left.any():
+        first = int(np.argmax(left))
+        alike = left & np.isclose(values, values[first], rtol=_ROUNDING, atol=0)
+        own = vectors[:, alike].astype(complex)
+        # A tiny entry is rounding if the vector does as well without it. If not, its state just has a large unit.
+        tidy = np.where(np.abs(own) < 1e-12, 0, own)
+        holds = np.abs(balanced @ tidy - values[first] * tidy) <= 1e-6 * (np.abs(balanced) @ np.abs(tidy))
+        own = np.where(holds.all(axis=0), tidy, own)
+        yield float(growths[first]), complex(values[first]), scales[:, None] * own
+        left &= ~alike
+
+
+def _product(matrix: Floats | Vectors, vectors: Vectors) -> Vectors:
+    """With zero where the terms cancel, so that the answer does not depend on units."""
+    product = matrix @ vectors
+    return np.where(np.abs(product) > _ROUNDING * (np.abs(matrix) @ np.abs(vectors)), product, 0)
+
+
+def _counts(setup: Setup, vector: Vectors) -> bool:
+    """Whether a mode has weight, and noise or an uncertain start can reach it."""
+    plant, states = setup.dynamics, vector != 0
+    if not plant.weights[states].any():
+        return False
+    uncertain = (np.diag(plant.Q) > 0) | (np.diag(plant.P0) > 0)
+    while (reached := uncertain | (plant.A[:, uncertain] != 0).any(axis=1)).sum() > uncertain.sum():
+        uncertain = reached
+    return bool(uncertain[states].all())
+
+
+def _least_seen(layout: Layout, flows: Sequence[Flow], vectors: Vectors) -> list[Vectors]:
+    """Where modes share an eigenvalue, any mixture is a mode too. This one hides from the most reliable sensors."""
+    if not 1 < vectors.shape[1] <= _MOST_ALIKE:
+        return []
+    seeing = [flow for flow in flows if _product(_outputs(flow), vectors).any()]
+    for flow in sorted(seeing, key=lambda flow: -blackout_rate(layout, [flow])):
+        seen = _product(_outputs(flow), vectors)
+        mixtures = null_space(seen / np.maximum(np.abs(seen).max(axis=1, keepdims=True), 1e-300), _ROUNDING)
+        hidden = _product(vectors, np.where(np.abs(mixtures) > 1e-14, mixtures, 0))
+        vectors = hidden if hidden.any() else vectors
+    return [vector for vector in vectors.T if vector.any()]
