@@ -9,21 +9,21 @@ def check(file: File, policy: Policy = None, settings: Settings = None) -> None:
 
     That is its step, routes, the load offered to each channel, and the modes that no sensor sees.
     """
-    from cosim.report import outlook
+    from cosim.report import check_tables
     from cosim.scenario.scenario import variants
 
     scenario = options.load(file, settings)
-    checked = [outlook.examine(variant) for variant in variants(scenario, policy)]
+    checked = [check_tables.examine(variant) for variant in variants(scenario, policy)]
     description = scenario.to_dict().get("description")
     console.tell(f"{scenario.name}: {description}" if description else scenario.name, "bold")
-    grids = [outlook.overview(scenario, checked)]
+    grids = [check_tables.overview(scenario, checked)]
     if first := next((each for each in checked if each.found), None):
         assert first.found
-        grids.append(outlook.routes(first.found.layout, first.variant.policy))
+        grids.append(check_tables.routes(first.found.layout, first.variant.policy))
     if any(most for each in checked if each.found for _, most in each.found.loads.values()):
-        grids.append(outlook.loads(checked))
+        grids.append(check_tables.loads(checked))
     for grid in grids:
         console.say()
         console.show(grid)
-    for text in outlook.cautions(checked):
+    for text in check_tables.cautions(checked):
         console.warn(text)

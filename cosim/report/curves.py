@@ -7,30 +7,31 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from cosim.errors import ScenarioError, suggest
 from cosim.report import style
+from cosim.report.contests import load_gauge
 from cosim.report.entries import (
     Entry,
-    by_error,
     by_policy,
+    by_rank,
     describe,
     entries,
     grouped,
     leading,
     left_out,
     metrics_of,
-    row_numbers,
     shared_keys,
     value_of,
 )
-from cosim.report.ranking import load_gauge
 from cosim.report.scales import fit_scale, short
 from cosim.report.text import METRICS, percent, quantity, shorten
-from cosim.study.results import Results
+from cosim.study.results import Results, row_numbers
 
 _MOST_PANELS = 4
 _MOST_TICKS = 9
+_CROSS: dict[str, Any] = {"marker": "x", "markersize": 11, "color": style.INK, "linestyle": "", "zorder": 5}
 Handles = dict[str, Any]  # for the legend, by label
 
 
@@ -61,7 +62,7 @@ def error(results: Results, x: str | None = None, metric: str = "mse") -> Figure
 def front(results: Results) -> Figure:
     """Error against the bit rate on the air. A line joins the points that no other of their policy beats on both."""
     found, flags = entries(results), results.fronts["on_front"].tolist() if len(results.fronts) else []
-    numbers = row_numbers(results, results.fronts)
+    numbers = row_numbers(results.manifest, results.fronts)
     on_front = {entry for entry, rows in zip(found, numbers, strict=True) if any(flags[row] for row in rows)}
     found = [entry for entry in found if math.isfinite(entry.mse + entry.mean.get("channel_bitrate", math.nan))]
     if not found:
@@ -100,8 +101,7 @@ def planned(results: Results) -> Figure:
     for side in "xy":
         fit_scale(axes, side, ends)
     axes.set(xlim=ends, ylim=ends)
-    style.remark(figure, left_out(found))
-    style.legend(figure, [(handle, label) for label, handle in handles.items()])
+    _explain(figure, found, handles)
     return figure
 
 
@@ -152,6 +152,12 @@ def _finish(
         style.unveil(axes)
     for axes, _ in panels[::2]:
         axes.set_ylabel(meaning)
+    _explain(figure, found, handles)
+
+
+def _explain(figure: Figure, found: list[Entry], handles: Handles) -> None:
+    if reasons := {entry.unranked for entry in found if entry.unranked}:
+        handles[f"not ranked: {reasons.pop()}" if len(reasons) == 1 else "not ranked"] = Line2D([], [], **_CROSS)
     style.remark(figure, left_out(found))
     style.legend(figure, [(handle, label) for label, handle in handles.items()])
 
@@ -160,6 +166,8 @@ def _series(axes: Axes, xs: Sequence[float], line: list[Entry], metric: str, **c
     look = style.look(line[0].place, **changes)
     ys, margins = np.array([(entry.mean[metric], entry.margin[metric]) for entry in line]).T
     axes.vlines(xs, *_interval(ys, margins), color=look["color"], linewidth=1.2, alpha=0.75)
+    if crossed := [(x, y) for x, y, entry in zip(xs, ys, line, strict=True) if entry.unranked]:
+        axes.plot(*zip(*crossed, strict=True), **_CROSS)
     return axes.plot(xs, ys, **look)[0]
 
 
@@ -175,7 +183,7 @@ def _along_key(axes: Axes, results: Results, group: list[Entry], key: str, metri
     places = {value: value for value in sorted(values)} if numeric else {value: i for i, value in enumerate(values)}
     for policy, own in by_policy(group).items():
         rivals = grouped(own, [key])
-        line = [min(each, key=by_error) for each in rivals]
+        line = [min(each, key=by_rank) for each in rivals]
         label = policy + (" at its best" if len(line) < len(own) else "")
         if key in line[0].point:
             line.sort(key=lambda entry: places[entry.point[key]])
@@ -233,7 +241,7 @@ def _along_figure(axes: Axes, group: list[Entry], x: str, metric: str, handles: 
 
 def _side_by_side(found: list[Entry], metric: str) -> Figure:
     """With no sweep, a row for each policy."""
-    ranked = sorted(leading(found), key=by_error)
+    ranked = sorted(leading(found), key=by_rank)
     meaning, dimension = METRICS.get(metric, (metric, None))
     figure = style.new_figure(height=1.3 + 0.36 * min(len(ranked), 16))
     axes = style.dress(figure.add_subplot(), left_out(found), meaning)
@@ -246,5 +254,6 @@ def _side_by_side(found: list[Entry], metric: str) -> Figure:
     axes.set_ylim(len(ranked) - 0.4, -0.6)
     for row, entry in enumerate(ranked):
         where: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center"}
-        axes.text(1.02, row, quantity(entry.mean[metric], dimension), color=style.INK, size=9, **where)
+        text = quantity(entry.mean[metric], dimension) + f" ({entry.unranked})" * bool(entry.unranked)
+        axes.text(1.02, row, text, color=style.INK, size=9, **where)
     return figure

@@ -3,18 +3,17 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from cosim.engine.tails import HEAVY, INFINITE
 from cosim.errors import ScenarioError, suggest
 from cosim.numerics.arrays import Floats
 from cosim.report.text import setting
-from cosim.study.results import Results, VariantNotes
-from cosim.study.statistics import interval
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from cosim.study.ranking import by_variant, ranking_table
+from cosim.study.results import Results, VariantNotes, row_numbers
+from cosim.study.statistics import Saving, interval, saving
 
 _MOST_POLICIES = 18
 
@@ -26,9 +25,21 @@ class Entry:
     variant: VariantNotes
     place: int  # of its policy in the scenario, which fixes its colour
     name: str  # its policy, with the values of any sweep of the policy's own
-    errors: dict[int, float]  # `mse` by replication
     mean: dict[str, float]
     margin: dict[str, float]  # half of the 95% interval
+    errors: Floats  # `mse` by replication
+    # Its row of the study's ranking:
+    runs: int
+    rank: int  # 0 if it has none
+    beaten: bool
+    unranked: str  # why it has no rank
+    saving: Saving  # against the best, or for the best against the next
+    confidence: float
+    replications_needed: float
+
+    def saving_against(self, other: "Entry") -> Saving:
+        """For any two rivals, as the ranking compares them. Its confidence allows for every such pair."""
+        return saving(self.errors, other.errors, self.confidence)
 
     @property
     def policy(self) -> str:
@@ -50,27 +61,38 @@ class Entry:
         return most if most and math.isclose(least, most) else math.nan
 
 
-def entries(results: Results) -> list[Entry]:
-    manifest, runs = results.manifest, results.runs
+def entries(results: Results, *, as_one: bool = False) -> list[Entry]:
+    """With `as_one`, each is ranked against those at all sweep points, as suits a study of one policy."""
+    manifest, runs, ranking = results.manifest, results.runs, results.ranking
+    if as_one:
+        tails = {place: why for place, why in enumerate(ranking["unranked"]) if isinstance(why, str)}
+        ranking = ranking_table(manifest, runs, tails, as_one=True)
     metrics = metrics_of(results)
     values: Floats = runs.reindex(columns=metrics).to_numpy(dtype=float, na_value=np.nan)
-    replications = runs["replication"].to_numpy()
+    errors = by_variant(manifest, runs, "mse")
     own = [key for key, swept in manifest["swept"].items() if not swept["shared"]]
+    standings = ranking.assign(rank=ranking["rank"].fillna(0), unranked=ranking["unranked"].fillna(""))
     found = []
-    for variant, rows in zip(manifest["variants"], row_numbers(results, runs), strict=True):
+    for variant, rows, row, own_errors in zip(
+        manifest["variants"], row_numbers(manifest, runs), standings.to_dict("records"), errors.T, strict=True
+    ):
         _, mean, _, high = interval(values[rows])
-        errors = zip(replications[rows].tolist(), values[rows, metrics.index("mse")].tolist(), strict=True)
         label = describe(results, variant["point"], own, brief=True)
         with np.errstate(invalid="ignore"):
-            margin = high - mean
+            margin = dict(zip(metrics, (high - mean).tolist(), strict=True))
+        if row["unranked"] in (HEAVY, INFINITE):
+            margin |= {"mse": math.nan, "predicted_mse": math.nan}
         found.append(
             Entry(
                 variant,
                 manifest["policies"].index(variant["policy"]),
                 f"{variant['policy']} ({label})" if label else variant["policy"],
-                {replication: error for replication, error in errors if not math.isnan(error)},
                 dict(zip(metrics, mean.tolist(), strict=True)),
-                dict(zip(metrics, margin.tolist(), strict=True)),
+                margin,
+                own_errors,
+                runs=row["n"],
+                saving=Saving(row["saving"], row["saving_low"], row["saving_high"]),
+                **{name: row[name] for name in ("rank", "beaten", "unranked", "confidence", "replications_needed")},
             )
         )
     return found
@@ -79,17 +101,6 @@ def entries(results: Results) -> list[Entry]:
 def metrics_of(results: Results) -> list[str]:
     keys = {"policy", "replication", *results.manifest["swept"]}
     return list(dict.fromkeys(["mse", *(column for column in results.runs.columns if column not in keys)]))
-
-
-def row_numbers(results: Results, table: "DataFrame") -> list[list[int]]:
-    """For each variant, its rows of a table. One pass serves them all."""
-    keys, variants = list(results.manifest["swept"]), results.manifest["variants"]
-    rows: dict[tuple[Any, ...], list[int]] = {}
-    if len(table):
-        cells = table[["policy", *keys]].astype(object)
-        for row, key in enumerate(cells.where(cells.notna(), None).itertuples(index=False, name=None)):
-            rows.setdefault(key, []).append(row)
-    return [rows.get((each["policy"], *map(each["point"].get, keys)), []) for each in variants]
 
 
 def grouped(found: Iterable[Entry], keys: Sequence[str]) -> list[list[Entry]]:
@@ -123,14 +134,14 @@ def describe(results: Results, point: dict[str, Any], keys: Iterable[str] | None
     return ", ".join(f"{name} = {value_of(results, key, point[key])}" for name, key in zip(names, keys, strict=True))
 
 
-def by_error(entry: Entry) -> tuple[bool, float]:
-    """A sort key: least error first, and entries with no runs last."""
-    return (True, 0.0) if math.isnan(entry.mse) else (False, entry.mse)
+def by_rank(entry: Entry) -> tuple[bool, bool, float]:
+    """A sort key: least error first, then entries that are not ranked, and last those with no runs."""
+    return not entry.rank, not entry.runs, entry.mse if entry.runs else 0.0
 
 
 def leading(found: list[Entry]) -> list[Entry]:
     """Of more policies than one figure can tell apart, the best."""
-    kept = list(by_policy(sorted(found, key=by_error)))[:_MOST_POLICIES]
+    kept = list(by_policy(sorted(found, key=by_rank)))[:_MOST_POLICIES]
     return [entry for entry in found if entry.policy in kept]
 
 
@@ -146,11 +157,11 @@ def busiest(results: Results, policy: str | None = None) -> list[Entry]:
     found = [entry for entry in entries(results) if policy in (None, entry.policy)]
 
     def pressure(group: list[Entry]) -> tuple[int, float]:
-        ran = [entry for entry in group if entry.errors]
+        ran = [entry for entry in group if entry.runs]
         return len(by_policy(ran)), float(np.nansum([entry.mean.get("utilization", 0) for entry in ran]))
 
     group = max(reversed(grouped(found, shared_keys(results))), key=pressure)
-    return [min(own, key=by_error) for own in by_policy(group).values()]
+    return [min(own, key=by_rank) for own in by_policy(group).values()]
 
 
 def traced(results: Results, policy: str | None = None) -> list[Entry]:
@@ -159,7 +170,7 @@ def traced(results: Results, policy: str | None = None) -> list[Entry]:
     found = entries(results)
     keys = ["policy", *results.manifest["swept"]]
     traces = results.estimates[keys].drop_duplicates() if len(results.estimates) else results.estimates
-    numbers = row_numbers(results, traces)
+    numbers = row_numbers(results.manifest, traces)
     return [entry for entry, rows in zip(found, numbers, strict=True) if rows and policy in (None, entry.policy)]
 
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from cosim.report import style
-from cosim.report.entries import busiest, by_error, caption
+from cosim.report.entries import busiest, by_rank, caption
 from cosim.report.placement import Point, place
 from cosim.report.scales import short
 from cosim.study.results import Results, Topology, rows_of
@@ -31,7 +31,7 @@ def topology(results: Results, policy: str | None = None) -> Figure:
     chosen = [entry for entry in busiest(results, policy) if entry.variant["topology"] is not None]
     if not chosen:
         return style.empty("No policy could be run.")
-    entry = min(chosen, key=by_error)
+    entry = min(chosen, key=by_rank)
     links = rows_of(results.links, entry.variant) if len(results.links) else results.links
     loads = links.groupby(["source", "target"], observed=True)["utilization"].mean().to_dict() if len(links) else {}
     return draw(

@@ -1,96 +1,25 @@
-"""Which policy wins at each sweep point, by how much, and how sure that is."""
+"""The ranking in words: which policy has the least error, by how much, and how sure that is."""
 
 import itertools
 import math
+import statistics
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
-from cosim.report.entries import Entry, by_error, by_policy, describe, entries, grouped, shared_keys, value_of
-from cosim.report.text import counted, listed, number, percent
+from cosim.engine.tails import HEAVY, INFINITE
+from cosim.report.contests import Contest, contests
+from cosim.report.entries import Entry, by_policy, by_rank, caption, describe, entries, grouped, shared_keys, value_of
+from cosim.report.text import between, counted, listed, number, percent
 from cosim.report.thrift import fewer_packets
+from cosim.study.ranking import FAILED_RUNS
 from cosim.study.results import Results
-from cosim.study.statistics import interval
 
-_ROUNDING = 1e-9  # a relative difference under this is none
 _MOST_STRETCHES = 4  # that one sentence can name
-
-
-@dataclass(frozen=True)
-class Gap:
-    """How much more error one entry has than a better one, from the replications that both have."""
-
-    excess: float
-    margin: float  # half of its paired 95% interval; NaN for fewer than two replications
-    least: float  # the better one's error
-
-    @property
-    def is_none(self) -> bool:
-        return abs(self.excess) <= _ROUNDING * self.least and not self.margin > _ROUNDING * self.least
-
-    @property
-    def is_noise(self) -> bool:
-        return self.is_none or self.excess <= self.margin
-
-    @property
-    def saving(self) -> float:
-        """The share of the worse error that the better entry saves."""
-        return 1 - self.least / (self.least + self.excess) if self.least + self.excess else 0.0
-
-
-def gap(worse: Entry, better: Entry) -> Gap:
-    paired = [replication for replication in worse.errors if replication in better.errors]
-    if not paired or math.isinf(worse.mse):
-        return Gap(0.0 if worse.mse == better.mse else worse.mse - better.mse, math.nan, better.mse)
-    _, mean, _, high = interval([worse.errors[each] - better.errors[each] for each in paired])
-    return Gap(float(mean), float(high) - float(mean), sum(better.errors[each] for each in paired) / len(paired))
-
-
-@dataclass(frozen=True)
-class Contest:
-    """All that ran at one point of the study's sweep."""
-
-    ranked: list[Entry]  # least error first, and then those with no runs
-    load: float  # what the first policy whose load is known offers the busiest channel
-
-    @property
-    def best(self) -> Entry:
-        return self.ranked[0]
-
-    @cached_property
-    def gaps(self) -> dict[Entry, Gap]:
-        """For the best entry of each policy that has runs, least error first: its gap to the best of all."""
-        return {own[0]: gap(own[0], self.best) for own in by_policy(self.ranked).values() if own[0].errors}
-
-    @property
-    def leaders(self) -> list[Entry]:
-        """The best, and those within the noise of it, in the scenario's order."""
-        return sorted((entry for entry, behind in self.gaps.items() if behind.is_noise), key=lambda entry: entry.place)
-
-    @property
-    def beaten(self) -> Entry | None:
-        """The best of those that are clearly worse."""
-        return next((entry for entry, behind in self.gaps.items() if not behind.is_noise), None)
-
-
-def contests(results: Results, found: list[Entry]) -> list[Contest]:
-    gauge = load_gauge(found)
-    return [
-        Contest(
-            sorted(group, key=by_error), max((e.offered_load for e in group if e.policy == gauge), default=math.nan)
-        )
-        for group in grouped(found, shared_keys(results))
-    ]
-
-
-def load_gauge(found: list[Entry]) -> str | None:
-    """The first policy whose offered load is known beforehand and moves with the sweep, to measure the sweep by."""
-    for policy, group in by_policy(found).items():
-        loads = {entry.offered_load for entry in group}
-        if len(loads) > 1 and all(map(math.isfinite, loads)) and all(entry.name == policy for entry in group):
-            return policy
-    return None
+_FLAWS = {
+    INFINITE: "an infinite mean error",
+    HEAVY: "tails too heavy for an interval",
+    FAILED_RUNS: "failed runs, which may have been the worst",
+}
 
 
 def findings(results: Results) -> list[str]:
@@ -98,130 +27,214 @@ def findings(results: Results) -> list[str]:
 
     In a replay with no network, sending everything wins as a matter of course, so what packets buy comes first.
     """
-    sentences = [verdict(results), best_of_all(results)]
+    sentences = [*_verdict(results), best_of_all(results)]
     saving = fewer_packets(results)
     return list(filter(None, [saving, *sentences] if results.manifest.get("certain") else [*sentences, saving]))
 
 
 def verdict(results: Results) -> str:
-    """One sentence: which policy wins, by how much, and where that changes."""
-    found = entries(results)
-    ran = [entry for entry in found if entry.errors]
-    if not ran:
-        return "No run has an error to compare, so there is no verdict."
-    held = [contest for contest in contests(results, found) if contest.best.errors]
-    if len(by_policy(ran)) == 1:
-        sentence = _one_policy(results, ran)
-    else:
-        sentence = _one_point(held[0]) if len(held) == 1 else _along_sweep(results, held)
-    if len(ran) > 1 and not results.manifest.get("certain") and all(len(entry.errors) < 2 for entry in ran):
-        sentence += ", though one replication cannot tell a difference from noise"
-    return f"{sentence}."
+    """Which policy has the least error, by how much, where that changes, and what is still open."""
+    return " ".join(filter(None, _verdict(results)))
 
 
 def best_of_all(results: Results) -> str:
     """A sentence on the least error of a sweep, where the verdict does not give it."""
-    ran = [entry for entry in entries(results) if entry.errors]
-    if len(by_policy(ran)) < 2 or len(grouped(ran, shared_keys(results))) < 2:
+    ranked = [entry for entry in entries(results) if entry.rank]
+    if len(by_policy(ranked)) < 2 or len(grouped(ranked, shared_keys(results))) < 2:
         return ""
-    best = min(ran, key=by_error)
+    best = min(ranked, key=by_rank)
     return f"The least error of all is {_error(best)}, from {best.policy} at {describe(results, best.point)}."
+
+
+def _verdict(results: Results) -> list[str]:
+    found = entries(results)
+    ran = [entry for entry in found if entry.runs]
+    if not ran:
+        return ["No run has an error to compare, so there is no verdict."]
+    if not any(entry.rank for entry in ran):
+        return _none_ranked(results, ran)
+    if len(by_policy(ran)) == 1:
+        sentences = _one_policy(results, sorted(entries(results, as_one=True), key=by_rank))
+    else:
+        every = contests(results, found)
+        held = [contest for contest in every if contest.leaders]
+        sentences = _one_point(held[0]) if len(every) == 1 else [_along_sweep(results, held, len(every))]
+        sentences.insert(1, _advice([entry for contest in held for entry in contest.undecided]))
+    return [*sentences, *_left_out(results, ran)]
 
 
 def _error(entry: Entry) -> str:
     margin = entry.margin["mse"]
-    return number(entry.mse) + (f" ± {number(margin, 2)}" if math.isfinite(margin) else "")
+    return number(entry.mse) + (f" ± {number(margin, 2)}" if math.isfinite(margin) and margin else "")
 
 
-def _one_policy(results: Results, ran: list[Entry]) -> str:
-    best, *others = sorted(ran, key=by_error)
+def _none_ranked(results: Results, ran: list[Entry]) -> list[str]:
+    least = min(ran, key=by_rank)
+    if len(ran) == 1:
+        return [f"{least.name} has {_FLAWS[least.unranked]}, so do not rely on these runs' mean, {number(least.mse)}."]
+    seen = (
+        f"The least error in these runs is {number(least.mse)}, from {caption(results, least)}, but do not rely on it."
+    )
+    return ["Nothing can be ranked.", *_left_out(results, ran), seen if math.isfinite(least.mse) else ""]
+
+
+def _left_out(results: Results, ran: list[Entry]) -> list[str]:
+    """Those that are not ranked, by the reason. A policy that has it everywhere is named once."""
+    sentences = []
+    for reason, flaw in _FLAWS.items():
+        names = []
+        for policy, own in by_policy(ran).items():
+            flawed = [entry for entry in own if entry.unranked == reason]
+            if len(flawed) == len(own):
+                names.append(policy)
+            elif flawed:
+                more = f" (and at {counted(len(flawed) - 1, 'other point')})" * (len(flawed) > 1)
+                names.append(caption(results, flawed[0]) + more)
+        if names:
+            sentences.append(f"Not ranked, for {flaw}: {listed(names)}.")
+    return sentences
+
+
+def _advice(undecided: Sequence[Entry]) -> str:
+    """How many replications would tell each of these from the best at its point."""
+    if not undecided:
+        return ""
+    needed = [entry.replications_needed for entry in undecided if not math.isnan(entry.replications_needed)]
+    if not needed:
+        return "One replication cannot tell a difference from noise: set `replications` to 10, say."
+
+    def about(count: float) -> str:
+        return f"about {count:,.0f}" if math.isfinite(count) else "over a million"
+
+    half, most = statistics.median_low(needed), max(needed)
+    if most <= 2 * half:
+        return f"It would take {about(most)} replications to tell, if the gap{'s are' if needed[1:] else ' is'} real."
+    some = f"{sum(count <= half for count in needed)} of the {len(needed)} open comparisons"
+    return (
+        f"It would take {about(half)} replications to settle {some}, and {about(most)} for all, if the gaps are real."
+    )
+
+
+def _one_policy(results: Results, found: list[Entry]) -> list[str]:
+    best, *others = [entry for entry in found if entry.rank] or found[:1]
     if not others:
-        return f"{best.name} has a mean squared error of {_error(best)}"
-    if all(gap(other, best).is_none for other in others):
-        return f"{best.policy} has a mean squared error of {_error(best)} at every sweep point"
-    sentence = f"{best.policy} estimates best at {describe(results, best.point)}, with an error of {_error(best)}"
-    sentence += f" against {number(others[-1].mse)} at {describe(results, others[-1].point, brief=True)}"
-    if close := sum(gap(other, best).is_noise for other in others):
-        sentence += f"; {counted(close, 'other point is', 'other points are')} within the noise of it"
-    return sentence
+        return [f"{caption(results, best)} has a mean squared error of {_error(best)}."]
+    if all(other.rank == 1 for other in others):
+        where = "every sweep point" + " that is ranked" * any(entry.runs and not entry.rank for entry in found)
+        return [f"{best.policy} has a mean squared error of {_error(best)} at {where}."]
+    undecided = [other for other in others if other.rank != 1 and not other.beaten]
+    sentence = f"{best.policy} {'has its least error' if undecided else 'estimates best'} at "
+    sentence += f"{describe(results, best.point)}, with {_error(best)} against {number(others[-1].mse)} at "
+    sentence += describe(results, others[-1].point, brief=True)
+    if same := sum(other.rank == 1 for other in others):
+        sentence += f"; {counted(same, 'other point gives', 'other points give')} the same"
+    if undecided:
+        sentence += f"; these runs cannot tell yet whether it beats {counted(len(undecided), 'other point')}"
+    return [f"{sentence}.", _advice(undecided)]
 
 
-def _one_point(contest: Contest) -> str:
-    names = [entry.name for entry in contest.leaders]
-    if contest.beaten is None:
-        least = f"{contest.best.name} has the least error, {_error(contest.best)}"
-        others = listed([name for name in names if name != contest.best.name])
-        return f"No policy wins beyond the noise: {least}, but these runs cannot tell it from {others}"
-    lead = contest.gaps[contest.beaten]
-    margin = lead.margin / (lead.least + lead.excess)
-    sure = f" ± {percent(margin)}" if margin > 0 else ""
-    if lead.saving + margin > 1:  # Nothing saves more than all of the error.
-        sure = f" (at least {percent(lead.saving - margin)})"
-    return f"{_claim(names, first=True)}, with {percent(lead.saving)}{sure} less error than {contest.beaten.name}"
+def _one_point(contest: Contest) -> list[str]:
+    names, rival, error = [entry.name for entry in contest.leaders], contest.beaten, _error(contest.best)
+    lead = ""
+    if rival:
+        saving = rival.saving.reversed()
+        lead = f"{percent(saving.share)}{between(saving.low, saving.high, percent)} less error than {rival.name}"
+    if contest.undecided:
+        doubt = _doubt(names, [entry.name for entry in contest.undecided])
+        is_clear = rival and rival.saving.high <= 0
+        return [f"{_least(names)}, {error}, {doubt}.", f"{_has(names)} {lead}." if is_clear else ""]
+    if rival:
+        return [f"{_wins(names)}, with {lead}."]
+    if len(names) > 1:
+        return [f"{listed(names, 3)} have the same error in every run, with a mean of {error}."]
+    return [f"{names[0]} is the only policy that can be ranked, with an error of {error}."]
 
 
-def _along_sweep(results: Results, held: list[Contest]) -> str:
-    def leaders(contest: Contest) -> tuple[str, ...]:
-        """Empty where all are level."""
-        return tuple(entry.policy for entry in contest.leaders) if contest.beaten or len(contest.gaps) == 1 else ()
+def _along_sweep(results: Results, held: list[Contest], points: int) -> str:
+    def outcome(contest: Contest) -> tuple[tuple[str, ...], bool, bool]:
+        names = tuple(entry.policy for entry in contest.leaders)
+        return names, bool(contest.undecided), bool(contest.undecided or contest.beaten)
 
-    keys = [key for key in shared_keys(results) if len({each.best.point.get(key) for each in held}) > 1]
+    keys = [key for key in shared_keys(results) if len({v["point"].get(key) for v in results.manifest["variants"]}) > 1]
     numeric = len(keys) == 1 and all(type(each.best.point[keys[0]]) in (int, float) for each in held)
     if numeric:
         held = sorted(held, key=lambda each: each.best.point[keys[0]])
         held = held[::-1] if held[0].load > held[-1].load else held
-    stretches = [(names, list(each)) for names, each in itertools.groupby(held, leaders)]
-    if len(stretches) == 1:
-        parts = [(*stretches[0], f"at {'every' if stretches[0][0] else 'any'} sweep point")]
-    elif len(keys) == 1 and len(stretches) <= _MOST_STRETCHES:
-        parts = [(who, each, _where(results, keys[0], each, numeric, not i)) for i, (who, each) in enumerate(stretches)]
-    else:
-        return _tally(held)
-    clauses, first = [], True
-    for names, stretch, where in parts:
-        if names:
-            clauses.append(f"{_claim(names, first=first)} {where}{_savings(stretch, first=first)}")
-            first = False
-        else:
-            clauses.append(f"{'no' if clauses else 'No'} policy wins beyond the noise {where}")
-    return "; ".join(clauses)
+    stretches = [list(each) for _, each in itertools.groupby(held, outcome)]
+    if len(stretches) == 1 and len(held) == points:
+        return f"{_clause(held, 'at every sweep point', first=True)}."
+    if len(keys) > 1 or len(stretches) > _MOST_STRETCHES:
+        return _tally(held, points)
+    wheres = (
+        _where(results, keys[0], each, numeric and len(held) == points, not i) for i, each in enumerate(stretches)
+    )
+    return "; ".join(_clause(*each, first=not i) for i, each in enumerate(zip(stretches, wheres, strict=True))) + "."
 
 
-def _tally(held: list[Contest]) -> str:
-    """For a sweep whose winners fall into no few stretches."""
-    clauses: list[str] = []
-    for policy, count in Counter(each.best.policy for each in held).most_common(_MOST_STRETCHES):
-        alone = (each for each in held if each.best.policy == policy and len(each.leaders) == 1)
-        savings = [each.gaps[each.beaten].saving for each in alone if each.beaten]
-        sure = "never beyond the noise"
-        if savings:
-            sure = f"{f'at {len(savings)} beyond the noise, ' * (len(savings) < count)}by {_span(savings)}"
-        claim = f"at {count}" if clauses else f"has the least error at {count} of {len(held)} sweep points"
-        clauses.append(f"{policy} {claim} ({sure})")
-    return "; ".join(clauses)
-
-
-def _claim(names: Sequence[str], *, first: bool) -> str:
+def _clause(stretch: list[Contest], where: str, *, first: bool) -> str:
+    names = [entry.policy for entry in stretch[0].leaders]
+    if stretch[0].undecided:
+        counts = Counter(entry.policy for each in stretch for entry in each.undecided)
+        throughout = [policy for policy, count in counts.items() if count == len(stretch)]
+        return f"{_least(names)} {where}, {_doubt(names, throughout or ['the next best'])}"
+    if rivals := [each.beaten for each in stretch if each.beaten]:
+        rival = rivals[0].policy if len(by_policy(rivals)) == 1 else "the next best"
+        return f"{_wins(names, first=first)} {where}, with {_savings(rivals)} less error than {rival}"
     if len(names) > 1:
-        return f"{listed(names, 3)} tie for best"
-    return f"{names[0]} {'estimates best' if first else 'wins'}"
+        return f"{listed(names, 3)} have the same error in every run {where}"
+    return f"only {names[0]} can be ranked {where}"
 
 
-def _where(results: Results, key: str, stretch: list[Contest], numeric: bool, named: bool) -> str:
+def _tally(held: list[Contest], points: int) -> str:
+    """For a sweep whose outcomes fall into no few stretches."""
+
+    def leaders(contest: Contest) -> tuple[str, ...]:
+        return tuple(entry.policy for entry in contest.leaders)
+
+    clauses: list[str] = []
+    for names, count in Counter(map(leaders, held)).most_common(_MOST_STRETCHES):
+        rivals = [each.beaten for each in held if leaders(each) == names and each.beaten and not each.undecided]
+        clear = f" (clearly{f' at {len(rivals)}' * (len(rivals) < count)}, by {_savings(rivals)})" if rivals else ""
+        claim = f"{_alike(names)} at {count}" if clauses else f"{_least(names)} at {count} of {points} sweep points"
+        clauses.append(claim + clear)
+    if undecided := sum(bool(each.undecided) for each in held):
+        clauses.append(
+            f"at {'all' if undecided == points else undecided} of them, these runs cannot tell yet which is best"
+        )
+    return "; ".join(clauses) + "."
+
+
+def _alike(names: Sequence[str]) -> str:
+    return listed(names, 3) + " (the same in every run)" * (len(names) > 1)
+
+
+def _has(names: Sequence[str]) -> str:
+    return f"{listed(names, 3)} {'have' if len(names) > 1 else 'has'}"
+
+
+def _least(names: Sequence[str]) -> str:
+    return f"{_alike(names)} {'have' if len(names) > 1 else 'has'} the least error"
+
+
+def _wins(names: Sequence[str], *, first: bool = True) -> str:
+    s = "s" * (len(names) == 1)
+    return f"{_alike(names)} {f'estimate{s} best' if first else f'win{s}'}"
+
+
+def _doubt(names: Sequence[str], rivals: Sequence[str]) -> str:
+    return f"but these runs cannot tell yet whether {'they beat' if len(names) > 1 else 'it beats'} {listed(rivals, 3)}"
+
+
+def _where(results: Results, key: str, stretch: list[Contest], is_range: bool, named: bool) -> str:
     values = [value_of(results, key, each.best.point[key]) for each in stretch]
-    span = f"{values[0]} to {values[-1]}" if numeric and len(values) > 2 else listed(values)
+    span = f"{values[0]} to {values[-1]}" if is_range and len(values) > 2 else listed(values)
     loads = [each.load for each in stretch]
     load = f" (load {_span(loads)})" if all(map(math.isfinite, loads)) else ""
     return f"at {f'{key} = ' if named else ''}{span}{load}"
 
 
-def _savings(stretch: list[Contest], *, first: bool) -> str:
-    leads = [(each.beaten.policy, each.gaps[each.beaten].saving) for each in stretch if each.beaten]
-    if not leads:
-        return ", as the only policy with results"
-    span, beaten = _span([saving for _, saving in leads]), {policy for policy, _ in leads}
-    rival = beaten.pop() if len(beaten) == 1 else "the next best"
-    return f", with {span} less error than {rival}" if first else f", by {span}"
+def _savings(rivals: list[Entry]) -> str:
+    return _span([rival.saving.reversed().share for rival in rivals])
 
 
 def _span(shares: list[float]) -> str:

@@ -2,10 +2,10 @@
 
 import math
 
-from cosim.report.entries import Entry, describe, entries, row_numbers, shared_keys
-from cosim.report.ranking import Gap, contests, gap, load_gauge
-from cosim.report.text import METRICS, NOTHING, Grid, counted, figure_of, number, percent, quantity
-from cosim.study.results import Results
+from cosim.report.contests import Contest, contests, load_gauge
+from cosim.report.entries import Entry, describe, entries, shared_keys
+from cosim.report.text import METRICS, NOTHING, Grid, between, counted, figure_of, number, percent, quantity
+from cosim.study.results import Results, row_numbers
 
 _MOST_ROWS = 400
 _MOST_MISSING = 10
@@ -22,7 +22,7 @@ _CONTEXT = {
 }
 _IDLE = ("mean_delay", "utilization", "energy")  # left out where they are zero throughout
 _EXPENDABLE = ("energy", "nees", "bit rate", "delivered", "delay", "packets", "busy")
-_FEW_REPLICATIONS = 5
+_PAIRED = " Gaps are paired by replication, and allow for the number of comparisons."
 
 
 def scope(results: Results) -> str:
@@ -51,8 +51,8 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
     context = {heading: metric for heading, metric in _CONTEXT.items() if has(metric)}
     if "busy" in context:  # The channel's load then says more than a count.
         context.pop("packets", None)
-    planned, rivalry = has("planned_mse"), any(len(contest.ranked) > 1 for contest in held)
-    sure = any(len(entry.errors) > 1 for entry in found)
+    planned, rivalry = has("planned_mse"), any(len(contest.entries) > 1 for contest in held)
+    sure = any(math.isfinite(entry.margin["mse"]) for entry in found)
     headers = ["policy", "mse", *["±"] * sure, *["planned_mse"] * planned, *["against the best"] * rivalry, *context]
     rows: list[list[str]] = []
     strong, shown = set(), 0
@@ -60,22 +60,19 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
         if where := describe(results, contest.best.point, shared_keys(results)):
             load = f" ({gauge} offers {percent(contest.load)} load)" if math.isfinite(contest.load) else ""
             rows += [[where + load]] if rivalry else []
-        for entry in contest.ranked[: most - shown]:
+        for entry in contest.entries[: most - shown]:
             name = entry.name if rivalry or not where else where
-            cells = {"policy": name + _shortfall(entry, results), "mse": number(entry.mse)}
+            cells = {"policy": name + _remark(entry, results, rivalry), "mse": number(entry.mse)}
             cells["±"] = number(entry.margin["mse"], 2)
             cells["planned_mse"] = number(entry.mean.get("planned_mse", math.nan))
-            cells["against the best"] = _standing(entry, contest.best)
+            cells["against the best"] = _standing(entry, contest)
             cells |= {heading: _brief(metric, entry.mean[metric]) for heading, metric in context.items()}
-            strong |= {len(rows)} if rivalry and entry is contest.best and entry.errors else set()
+            strong |= {len(rows)} if rivalry and entry is contest.best and entry.rank else set()
             rows.append([cells[header] for header in headers])
             shown += 1
         if shown == most:
             break
-    notes = ["± is half the 95% interval." + " Differences are paired by replication." * rivalry] if sure else []
-    undecided = any(behind.is_noise and not behind.is_none for contest in held for behind in contest.gaps.values())
-    if undecided and (count := results.manifest["replications"]) < _FEW_REPLICATIONS:
-        notes.append(f"{count} replications make wide intervals. Raise `replications` to tell more policies apart.")
+    notes = ["± is half the 95% interval." + _PAIRED * rivalry] if sure else []
     notes += [f"{len(found) - shown:,} more rows are in the summary table."] if shown < len(found) else []
     if not rivalry and shared_keys(results):
         headers[0] = found[0].policy if len(results.manifest["policies"]) == 1 else "sweep point"
@@ -86,30 +83,35 @@ def _brief(metric: str, value: float) -> str:
     return number(value, 3) if metric == "nees" else figure_of(metric, value)
 
 
-def _shortfall(entry: Entry, results: Results) -> str:
+def _remark(entry: Entry, results: Results, rivalry: bool) -> str:
     wanted = results.manifest["replications"]
-    return f" ({len(entry.errors)} of {wanted} runs)" if 0 < len(entry.errors) < wanted else ""
+    remarks = [f"{entry.runs} of {wanted} runs"] if 0 < entry.runs < wanted else []
+    remarks += [entry.unranked] if entry.runs and entry.unranked and not rivalry else []
+    return f" ({', '.join(remarks)})" if remarks else ""
 
 
-def _standing(entry: Entry, best: Entry) -> str:
-    if not entry.errors:
-        return "missing"
-    if entry is best:
-        return "best"
-    behind = gap(entry, best)
-    if behind.is_none:
+def _standing(entry: Entry, contest: Contest) -> str:
+    if not entry.rank:
+        return f"not ranked: {entry.unranked}" if entry.runs else "missing"
+    if entry is contest.best:
+        is_open = any(other.rank > 1 and not other.beaten for other in contest.entries)
+        return "least so far" if is_open else "best" if any(each.rank for each in contest.entries[1:]) else NOTHING
+    if entry.rank == 1:
         return "the same"
-    return _excess(behind) + (" within noise" if behind.is_noise else "")
+    extra, low, high = -entry.saving.share, 0 - entry.saving.high, -entry.saving.low
+    if math.isinf(extra):  # The best has no error at all, or none to speak of.
+        size, sure = f"+{number(entry.mse - contest.best.mse, 3)}", ""
+    elif extra >= 2:
+        size, sure = f"{_times(extra)} times", between(low, high, _times)
+    else:
+        size, sure = ("+" if extra >= 0.001 else "") + percent(extra), between(low, high, percent)
+    if not entry.beaten:
+        return f"{size}, cannot tell yet"
+    return size + (sure if low >= 0 else ", beaten by another")
 
 
-def _excess(behind: Gap) -> str:
-    if not behind.least:
-        return f"+{number(behind.excess, 3)}"
-    share = behind.excess / behind.least
-    if share >= 2:
-        return f"{number(float(f'{share + 1:.2g}'), 2)} times" + "," * behind.is_noise
-    sure = f" ± {percent(behind.margin / behind.least)}" if behind.margin > 0 and not behind.is_noise else ""
-    return ("+" if share >= 0.001 else "") + percent(share) + sure
+def _times(extra: float) -> str:
+    return number(float(f"{extra + 1:.2g}"), 2)
 
 
 def fronts(results: Results) -> Grid:
@@ -118,7 +120,9 @@ def fronts(results: Results) -> Grid:
     others = [key for key in results.manifest["swept"] if key not in conditions]
     groups: dict[str, list[tuple[float, list[str], bool]]] = {}
     records = results.fronts.to_dict("records")
-    for variant, numbers in zip(results.manifest["variants"], row_numbers(results, results.fronts), strict=True):
+    for variant, numbers in zip(
+        results.manifest["variants"], row_numbers(results.manifest, results.fronts), strict=True
+    ):
         for row in (records[index] for index in numbers if records[index]["on_front"]):
             cells = [variant["policy"], describe(results, variant["point"], others, brief=True)]
             cells += [quantity(row["channel_bitrate"], "bitrate"), number(row["mse"]), number(row["relative_mse"], 3)]
@@ -141,7 +145,9 @@ def missing(results: Results) -> list[str]:
     """A line for each policy and sweep point that lacks runs, with a command that repeats the first of them."""
     lines = []
     records = results.missing.astype(object).where(results.missing.notna(), None).to_dict("records")
-    for variant, numbers in zip(results.manifest["variants"], row_numbers(results, results.missing), strict=True):
+    for variant, numbers in zip(
+        results.manifest["variants"], row_numbers(results.manifest, results.missing), strict=True
+    ):
         if numbers:
             where = variant["policy"] + (f" at {describe(results, variant['point'])}" if variant["point"] else "")
             first = records[numbers[0]]

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -74,6 +74,13 @@ def percent(share: float) -> str:
     if 0.999 < share < 1 - 1e-9:
         return ">99.9%"
     return f"{share:.1%}" if 0 < abs(share) < 0.0995 or 0.99 < share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def between(low: float, high: float, spell: Callable[[float], str]) -> str:
+    """An interval, to follow its estimate: " (18% to 23%)". It is empty if there is none wide enough to show."""
+    if not math.isfinite(low) or spell(low) == spell(high):
+        return ""
+    return f" ({spell(low)} to {spell(high)})" if math.isfinite(high) else f" (at least {spell(low)})"
 
 
 def quantity(value: float, dimension: str | None, digits: int = 3) -> str:

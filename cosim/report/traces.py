@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
 from cosim.report import style
-from cosim.report.entries import by_error, caption, traced
+from cosim.report.entries import by_rank, caption, traced
 from cosim.report.scales import fit_scale
 from cosim.report.text import quantity, shorten
 from cosim.scenario.fields import exact
@@ -42,7 +42,7 @@ def trace(
     """By default the best policy's first state, for as long as single packets can be told apart."""
     if not (chosen := traced(results, policy)):
         return style.empty("No trace was kept.")
-    ranked = sorted(chosen, key=by_error)
+    ranked = sorted(chosen, key=by_rank)
     # The best policy of a replay with no network sends the very log that it is judged by, and shows nothing.
     entry = ranked[1] if results.manifest.get("certain") and len(ranked) > 1 else ranked[0]
     rows = rows_of(results.estimates, entry.variant)

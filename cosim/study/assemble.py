@@ -2,9 +2,10 @@
 
 import json
 import platform
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -22,8 +23,10 @@ from cosim.study import frames, notices, summary
 from cosim.study.cases import Case
 from cosim.study.fronts import fronts_table
 from cosim.study.jobs import Outcome
+from cosim.study.ranking import ranking_table
 from cosim.study.results import DETAILS, FORMAT_VERSION, TRACES, Manifest, Results, Topology, VariantNotes
 from cosim.study.spelling import command, label
+from cosim.study.tails import tails_of
 
 _LIBRARIES = ("numpy", "scipy", "numba", "simpy", "networkx", "pandas", "pyarrow", "pydantic")
 
@@ -52,27 +55,43 @@ def assemble(design: Design, outcomes: Mapping[tuple[int, int], Outcome], warnin
     runs = frames.runs_table(keys, records, [case.answer.planned_mse for case in design.cases])
     values = summary.figures(keys, runs, [place for place, _ in records])
     references = summary.references(keys, values)
+    cases, tails = _with_tails(design.cases, records)
     warnings = [
         *notices.about_failures(list(failures.values()), len(outcomes)),
         *warnings,
         *design.scenario.warnings,
-        *notices.merged(design.cases, records),
+        *notices.merged(cases, records),
     ]
+    manifest = _manifest(design, keys, references, list(dict.fromkeys(warnings)))
+    ranking = pd.concat([keys.frame, ranking_table(manifest, runs, tails)], axis=1)
 
     def stacked(name: str, attribute: str) -> pd.DataFrame:
         parts = {run: getattr(record, attribute).get(name, {}) for run, record in records.items()}
         return frames.stacked(keys, name, parts)
 
     return Results(
-        manifest=_manifest(design, keys, references, list(dict.fromkeys(warnings))),
+        manifest=manifest,
         runs=runs,
         summary=summary.summary_table(keys, values, references),
+        ranking=ranking,
         histograms=frames.histograms_table(keys, records),
-        fronts=fronts_table(keys, values),
+        fronts=fronts_table(keys, values, ranking["rank"].notna().to_numpy()),
         missing=_missing(design, keys, failures),
         **{name: stacked(name, "tables") for name in DETAILS},
         **{name: stacked(name, "traces") for name in TRACES},
     )
+
+
+def _with_tails(cases: Sequence[Case], records: Mapping[tuple[int, int], Record]) -> tuple[list[Case], dict[int, str]]:
+    """The cases with the warnings that their runs add, and by place those that have no mean or no interval."""
+    own, warned, tails = defaultdict(list), list(cases), {}
+    for (place, _), record in records.items():
+        own[place].append(record)
+    for place, case in enumerate(cases):
+        if found := tails_of(case, own[place], len(cases)):
+            tails[place], warning = found
+            warned[place] = replace(case, warnings=list(dict.fromkeys([*case.warnings, warning])))
+    return warned, tails
 
 
 def _missing(design: Design, keys: frames.Keys, failures: Mapping[tuple[int, int], str]) -> pd.DataFrame:

@@ -12,15 +12,15 @@ from cosim.study.frames import Keys
 from cosim.study.statistics import interval
 
 
-def fronts_table(keys: Keys, values: Floats) -> pd.DataFrame:
-    """A row for each variant that ran. Only those under the same conditions, such as one load, compete."""
+def fronts_table(keys: Keys, values: Floats, ranked: NDArray[np.bool_]) -> pd.DataFrame:
+    """A row for each variant that ran. Only `ranked` ones under the same conditions, such as one load, compete."""
     _, cost, _, _ = interval(values[:, :, SUMMARY_COLUMNS.index("channel_bitrate")])
     _, error, low, high = interval(values[:, :, SUMMARY_COLUMNS.index("mse")])
     policies = pd.factorize(keys.frame["policy"])[0]
     places = np.flatnonzero(np.isfinite(cost) & np.isfinite(error))
     condition_keys = [key for key, swept in keys.swept.items() if swept["condition"]]
     conditions = defaultdict(list)
-    for place in places:
+    for place in places[ranked[places]]:
         conditions[tuple(map(keys.points[place].get, condition_keys))].append(place)
 
     on_front, on_overall_front = np.zeros((2, len(cost)), dtype=bool)

@@ -8,10 +8,10 @@ from typing_extensions import TypedDict  # Before Python 3.12, pydantic can chec
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which added `ranking`
 DETAILS = ("sensors", "states", "channels", "links", "nodes")
 TRACES = ("estimates", "packets", "queues")
-TABLES = ("runs", "summary", *DETAILS, "histograms", "fronts", "missing", *TRACES)
+TABLES = ("runs", "summary", "ranking", *DETAILS, "histograms", "fronts", "missing", *TRACES)
 
 
 class SweptKey(TypedDict):
@@ -71,6 +71,7 @@ class Results:
 
     runs: replication, and the figures of each run that finished.
     summary: metric, n, mean, low, high, difference, difference_low, difference_high.
+    ranking: a row for each variant, in their order; see `cosim.study.ranking`.
     sensors, states, channels, links, nodes: replication, and the columns of `cosim.engine.record.Record`.
     histograms: quantity, low, high, weight; summed over replications.
     fronts: channel_bitrate, mse, mse_low, mse_high; `on_front` if no other point of its policy is both cheaper and
@@ -83,6 +84,7 @@ class Results:
     manifest: Manifest
     runs: "DataFrame"
     summary: "DataFrame"
+    ranking: "DataFrame"
     sensors: "DataFrame"
     states: "DataFrame"
     channels: "DataFrame"
@@ -106,6 +108,17 @@ def rows_of(table: "DataFrame", variant: VariantNotes) -> "DataFrame":
     for key, value in variant["point"].items():
         chosen &= (table[key] == value).fillna(False).astype(bool)
     return table[chosen]
+
+
+def row_numbers(manifest: Manifest, table: "DataFrame") -> list[list[int]]:
+    """For each variant, its rows of a table. One pass serves them all."""
+    keys = list(manifest["swept"])
+    rows: dict[tuple[Any, ...], list[int]] = {}
+    if len(table):
+        cells = table[["policy", *keys]].astype(object)
+        for row, key in enumerate(cells.where(cells.notna(), None).itertuples(index=False, name=None)):
+            rows.setdefault(key, []).append(row)
+    return [rows.get((each["policy"], *map(each["point"].get, keys)), []) for each in manifest["variants"]]
 
 
 def failed(results: Results) -> bool:

@@ -11,10 +11,13 @@ from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from cosim import __version__
+from cosim.engine.tails import HEAVY
 from cosim.errors import ScenarioError
 from cosim.study import formats
 from cosim.study.folder import FORMATS, MANIFEST, PRIVATE, Folder, Place, as_path
+from cosim.study.ranking import by_variant, ranking_table
 from cosim.study.results import FORMAT_VERSION, TABLES, Manifest, Results
+from cosim.study.tails import dominant_run
 
 _AGAIN = "Run the study again with the same --out, which writes its tables anew."
 
@@ -36,7 +39,7 @@ def write(results: Results, folder: Folder, format: str, streamed: Mapping[str, 
     tables = {}
     for name in TABLES:
         tables[name] = (streamed or {}).get(name) or stage_table(folder, name, getattr(results, name), format)
-    manifest = json.dumps({**results.manifest, "tables": tables}, indent=1)
+    manifest = json.dumps({**results.manifest, "format_version": FORMAT_VERSION, "tables": tables}, indent=1)
     folder.stage(MANIFEST).write_text(manifest + "\n", encoding="utf-8")
     folder.publish()
 
@@ -51,7 +54,24 @@ def read(place: Place) -> Results:
     path = path.parent if path.name == MANIFEST else path
     manifest = _read_manifest(path)
     listings = manifest.pop("tables")
-    return Results(manifest, **{name: read_listed(path, name, listings[name]) for name in TABLES})
+    tables = {name: read_listed(path, name, listings[name]) for name in _tables_of(manifest)}
+    if "ranking" not in tables:
+        tables["ranking"] = _ranking_of_format_1(manifest, tables["runs"], tables["summary"])
+    if len(tables["ranking"]) != len(manifest["variants"]):
+        raise _damaged(path / MANIFEST)
+    return Results(manifest, **tables)
+
+
+def _tables_of(manifest: Manifest) -> list[str]:
+    return [name for name in TABLES if name != "ranking" or manifest["format_version"] > 1]
+
+
+def _ranking_of_format_1(manifest: Manifest, runs: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    """From the runs alone. The theory of tails needs the scenario's input files, which the folder does not hold."""
+    errors, expected = (by_variant(manifest, runs, metric).T for metric in ("mse", "predicted_mse"))
+    tails = {i: HEAVY for i, own in enumerate(zip(errors, expected, strict=True)) if dominant_run(*own, len(errors))}
+    keys = summary[["policy", *manifest["swept"]]].drop_duplicates(ignore_index=True)
+    return pd.concat([keys, ranking_table(manifest, runs, tails)], axis=1)
 
 
 def read_listed(folder: Path, name: str, listing: Listing) -> pd.DataFrame:
@@ -104,7 +124,7 @@ def _is_consistent(manifest: _Saved) -> bool:
         bool(variants)
         and manifest["policies"] == list(dict.fromkeys(variant["policy"] for variant in variants))
         and "cosim" in manifest["versions"]
-        and all(name in tables and list(tables[name]["columns"])[: len(keys)] == keys for name in TABLES)
+        and all(name in tables and list(tables[name]["columns"])[: len(keys)] == keys for name in _tables_of(manifest))
         and all(
             variant["point"].keys() <= manifest["swept"].keys()
             and (variant["reference"] or 0) in range(len(variants))

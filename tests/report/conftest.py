@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import cosim
+from cosim.study.ranking import ranking_table
 from cosim.study.results import TABLES, Results
 
 
@@ -50,7 +51,7 @@ def hostile(compare):
 def made():
     """Results with stated errors: ``{(policy, period or None): [mse of each replication]}``."""
 
-    def make(errors, planned=None, loads=None):
+    def make(errors, planned=None, loads=None, tails=None, packets=None, certain=False):
         variants, runs = [], []
         for (policy, period), values in errors.items():
             point = {} if period is None else {"period": period}
@@ -58,6 +59,7 @@ def made():
             variants.append({"policy": policy, "point": point, "loads": load, "topology": None})
             figures = {"planned_mse": (planned or {}).get(policy, float("nan")), "channel_bitrate": 1234.0}
             figures |= {"mean_delay": 0.0123, "delivery_ratio": 0.875, "utilization": 0.456, "nees": 1.0}
+            figures |= {"packets_sent": packets[policy]} if packets else {}
             runs += [{"policy": policy, **point, "replication": i, "mse": v, **figures} for i, v in enumerate(values)]
         swept = {key: {"dimension": "time", "shared": True, "condition": False} for key in variants[0]["point"]}
         manifest = {
@@ -67,11 +69,14 @@ def made():
             "policies": list(dict.fromkeys(policy for policy, _ in errors)),
             "replications": max(map(len, errors.values())),
             "swept": swept,
+            "certain": certain,
             "variants": variants,
             **{key: {} for key in ("inputs", "versions")},
             **{key: [] for key in ("notes", "warnings")},
         }
         tables = dict.fromkeys(TABLES, pd.DataFrame(columns=["policy", *swept, "replication"]))
-        return Results(manifest, **tables | ({"runs": pd.DataFrame(runs)} if runs else {}))
+        tables |= {"runs": pd.DataFrame(runs)} if runs else {}
+        places = {list(errors).index(variant): why for variant, why in (tails or {}).items()}
+        return Results(manifest, **tables | {"ranking": ranking_table(manifest, tables["runs"], places)})
 
     return make

@@ -10,7 +10,7 @@ import pytest
 
 import cosim
 from cosim.report import page
-from cosim.report.ranking import verdict
+from cosim.report.ranking import findings
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
@@ -96,7 +96,7 @@ def test_in_a_browser_wide_and_narrow(report, hostile, tmp_path):
     wide, narrow = json.loads(html.unescape(re.search('<pre id="found">(.*?)</pre>', dom)[1]))
     for found in (wide, narrow):
         assert found["overflow"] == found["scripts"] == 0
-        assert found["opening"] == verdict(hostile).replace("\x1b", r"\x1b")
+        assert found["opening"] == findings(hostile)[0].replace("\x1b", r"\x1b")
         assert found["images"] == [True] * report.count("<figure")
         assert len(found["images"]) >= 6
         assert found["policies"][0] == "<script>document.body.remove()</script>"

@@ -257,7 +257,7 @@ def test_two_studies_cannot_write_one_folder(walk, tmp_path):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("manifest.json", lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade cosim"),
+        ("manifest.json", lambda text: text.replace('"format_version": ', '"format_version": 9'), "Upgrade cosim"),
         ("manifest.json", lambda text: text[:100], "it is damaged"),
         ("manifest.json", lambda text: text.replace('"runs.csv"', '"../runs.csv"'), "is not the table runs"),
         ("runs.csv", lambda text: "".join(text.splitlines(True)[:-1]), "has 11 rows, and was saved with 12"),
