@@ -7,7 +7,8 @@ from cosim.cli.options import File, Policy, Settings
 def check(file: File, policy: Policy = None, settings: Settings = None) -> None:
     """Show what a scenario resolves to, without running it.
 
-    That is its step, routes, the load offered to each channel, and the modes that no sensor sees.
+    That is its step, routes, the load offered to each channel, and the modes that no sensor sees. It warns where
+    losses leave an unstable plant's error with no mean, or no variance.
     """
     from cosim.report import check_tables
     from cosim.scenario.scenario import variants

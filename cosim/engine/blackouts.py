@@ -6,7 +6,7 @@ are counted. Collisions, full buffers and thresholds can only lengthen a blackou
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import networkx as nx
 import numpy as np
@@ -19,27 +19,36 @@ from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor
 from cosim.sensors.triggers.random import Random
 
-_MOST_CHAINS = 5  # bursty links whose states are followed jointly; the rest are taken to lose nothing
+_MOST_CHAINS = 5  # bursty links whose states are followed jointly; the rest lose their mean, without bursts
 _ROUNDS = 60  # of the fastest flow, in which most other periods fit a whole number of times
 _MOST_PACKETS = 3000
 
 
-def blackout_rate(layout: Layout, flows: Sequence[Flow]) -> float:
-    """In 1/s. It is infinite if one of the flows never loses a packet, and zero if there are none."""
+def blackout_rate(layout: Layout, flows: Sequence[Flow], ample: float = math.inf) -> float:
+    """In 1/s: zero for no flows, and infinite if one never loses a packet, or as soon as it passes `ample`."""
     if layout.routes_can_change and flows:
         return math.inf
     bursty = {flow: [link for link in layout.route(flow.node) if _is_bursty(link)] for flow in flows}
     users = Counter(link for links in bursty.values() for link in links)
-    # To leave a link's losses out can only overstate the rate, so of two ways to do that, the lower is the nearer.
-    apart = sum(_rate(layout, [flow], [link for link in bursty[flow] if users[link] == 1]) for flow in flows)
+    # To leave a link's bursts out can only overstate the rate, so of two ways to do that, the lower is the nearer.
+    alone = ((flow, [link for link in bursty[flow] if users[link] == 1]) for flow in flows)
+    apart = _total((_rate(layout, [flow], links) for flow, links in alone), ample)
     if all(count == 1 for count in users.values()):
         return apart
     ties = nx.Graph((flow, each) for flow in flows for each in (flow, *bursty[flow]))
-    together = 0.0
-    for group in nx.connected_components(ties):
-        links = [link for link, _ in users.most_common() if link in group]
-        together += _rate(layout, [flow for flow in flows if flow in group], links)
-    return min(apart, together)
+    groups = (
+        ([flow for flow in flows if flow in group], [link for link, _ in users.most_common() if link in group])
+        for group in nx.connected_components(ties)
+    )
+    return min(apart, _total((_rate(layout, *group) for group in groups), ample))
+
+
+def _total(rates: Iterable[float], ample: float) -> float:
+    total = 0.0
+    for rate in rates:
+        if (total := total + rate) > ample:
+            return math.inf
+    return total
 
 
 def is_exact(layout: Layout, flows: Sequence[Flow]) -> bool:
@@ -59,6 +68,11 @@ def _is_bursty(link: Link) -> bool:
 
 def _is_memoryless(link: Link) -> bool:
     return isinstance(link.loss, Memoryless) or not isinstance(link.loss, LossModel)
+
+
+def _is_clustered(link: Link) -> bool:
+    """Whether a loss makes the next more likely, so that independent ones at the same mean are no worse."""
+    return isinstance(link.loss, GilbertElliott) and (link.loss.to_bad or 0) + (link.loss.to_good or 0) <= 1
 
 
 def _chances(flow: Flow) -> tuple[float, float]:
@@ -119,7 +133,7 @@ class _Chains:
             if link in self._models:
                 fails, crosses = (self._joint(link, each) for each in self._attempts(link, flow))
                 lost, alive = lost + alive @ fails, alive @ crosses
-            elif _is_memoryless(link):
+            elif _is_memoryless(link) or _is_clustered(link):
                 loss = link.mean_loss ** (link.settings.retries + 1)
                 lost, alive = lost + alive * loss, alive * (1 - loss)
         return lost, alive

@@ -23,6 +23,7 @@ from cosim.scenario.setup import Sensor, Setup
 
 HEAVY, INFINITE = "heavy tails", "infinite mean"
 _ROUNDING = 1e-9
+_AMPLE = 20  # a tail index past which its value is of no interest
 _MOST_ALIKE = 32  # modes with one eigenvalue, whose combinations are searched too
 
 Vectors = NDArray[np.complex128]
@@ -56,10 +57,12 @@ def unstable_modes(layout: Layout) -> list[UnstableMode]:
                 seen_by = tuple(flow for flow in flows if sees[id(_outputs(flow))])
                 if growth > fastest.get(seen_by, (0.0,))[0]:
                     fastest[seen_by] = growth, Mode(value, np.abs(vector) ** 2 / np.sum(np.abs(vector) ** 2))
-    modes = [
-        UnstableMode(mode.describe(setup.dynamics.states), growth, by, blackout_rate(layout, by), is_exact(layout, by))
-        for by, (growth, mode) in fastest.items()
-    ]
+    modes = []
+    for seen_by, (growth, mode) in fastest.items():
+        rate = blackout_rate(layout, seen_by, _AMPLE * growth)
+        modes.append(
+            UnstableMode(mode.describe(setup.dynamics.states), growth, seen_by, rate, is_exact(layout, seen_by))
+        )
     return sorted(modes, key=lambda mode: mode.tail_index)
 
 

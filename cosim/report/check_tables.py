@@ -9,6 +9,7 @@ from cosim.network.layout import Layout
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.scenario import Scenario, Variant
+from cosim.study.notices import without_figures
 
 _MOST_ROUTES = 10
 _MOST_HOPS = 6
@@ -142,14 +143,17 @@ def _load(bounds: tuple[float, float] | None) -> str:
 
 
 def cautions(checked: list[Checked]) -> list[str]:
-    """Each warning once, with where it applies if that is not everywhere."""
+    """Each warning once, with where it applies if that is not everywhere. A policy's first of a kind is quoted."""
 
     def where(names: list[str]) -> str:
         return names[0] + (f" (and {len(names) - 1:,} more)" if len(names) > 1 else "")
 
     places: dict[str, list[str]] = {}
+    quoted: dict[tuple[str, str], str] = {}
     for each in checked:
         for text in each.found.warnings if each.found else ():
-            places.setdefault(text, []).append(each.name + (" before its plan" if each.variant.planner else ""))
-    lines = [text if len(names) == len(checked) else f"{where(names)}: {text}" for text, names in places.items()]
+            first = quoted.setdefault((each.variant.policy, without_figures(text)), text)
+            places.setdefault(first, []).append(each.name + (" before its plan" if each.variant.planner else ""))
+    everywhere = [text for text in places if all(each.found and text in each.found.warnings for each in checked)]
+    lines = [text if text in everywhere else f"{where(names)}: {text}" for text, names in places.items()]
     return lines if len(lines) <= _MOST_WARNINGS else [*lines[:_MOST_WARNINGS], f"{len(lines) - _MOST_WARNINGS} more."]

@@ -31,7 +31,6 @@ from cosim.study.results import Results, row_numbers
 
 _MOST_PANELS = 4
 _MOST_TICKS = 9
-_CROSS: dict[str, Any] = {"marker": "x", "markersize": 11, "color": style.INK, "linestyle": "", "zorder": 5}
 Handles = dict[str, Any]  # for the legend, by label
 
 
@@ -157,7 +156,9 @@ def _finish(
 
 def _explain(figure: Figure, found: list[Entry], handles: Handles) -> None:
     if reasons := {entry.unranked for entry in found if entry.unranked}:
-        handles[f"not ranked: {reasons.pop()}" if len(reasons) == 1 else "not ranked"] = Line2D([], [], **_CROSS)
+        handles[f"not ranked: {reasons.pop()}" if len(reasons) == 1 else "not ranked"] = Line2D(
+            [], [], marker="x", markersize=10, color=style.INK, linestyle=""
+        )
     style.remark(figure, left_out(found))
     style.legend(figure, [(handle, label) for label, handle in handles.items()])
 
@@ -166,8 +167,8 @@ def _series(axes: Axes, xs: Sequence[float], line: list[Entry], metric: str, **c
     look = style.look(line[0].place, **changes)
     ys, margins = np.array([(entry.mean[metric], entry.margin[metric]) for entry in line]).T
     axes.vlines(xs, *_interval(ys, margins), color=look["color"], linewidth=1.2, alpha=0.75)
-    if crossed := [(x, y) for x, y, entry in zip(xs, ys, line, strict=True) if entry.unranked]:
-        axes.plot(*zip(*crossed, strict=True), **_CROSS)
+    if crossed := [place for place, entry in enumerate(line) if entry.unranked]:
+        axes.scatter(np.take(xs, crossed), ys[crossed], s=110, marker="x", color=style.INK, linewidths=1, zorder=5)
     return axes.plot(xs, ys, **look)[0]
 
 

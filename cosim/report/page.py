@@ -104,7 +104,7 @@ def _page(results: Results, images: dict[str, _Image]) -> str:
             description=manifest["scenario"].get("description", ""),
             scope=tables.scope(results),
             verdict=verdict,
-            best=" ".join(more),
+            findings=more,
             images=images,
             ranking=tables.ranking(results),
             fronts=tables.fronts(results),

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from cosim.engine.tails import HEAVY, INFINITE
 from cosim.report.contests import Contest, contests
 from cosim.report.entries import Entry, by_policy, by_rank, caption, describe, entries, grouped, shared_keys, value_of
+from cosim.report.packet_savings import fewer_packets
 from cosim.report.text import between, counted, listed, number, percent
-from cosim.report.thrift import fewer_packets
 from cosim.study.ranking import FAILED_RUNS
 from cosim.study.results import Results
 
@@ -51,16 +51,22 @@ def _verdict(results: Results) -> list[str]:
     ran = [entry for entry in found if entry.runs]
     if not ran:
         return ["No run has an error to compare, so there is no verdict."]
+    if is_alone := len(by_policy(ran)) == 1:
+        ran = [entry for entry in entries(results, as_one=True) if entry.runs]
     if not any(entry.rank for entry in ran):
         return _none_ranked(results, ran)
-    if len(by_policy(ran)) == 1:
-        sentences = _one_policy(results, sorted(entries(results, as_one=True), key=by_rank))
+    if is_alone:
+        sentences = _one_policy(results, sorted(ran, key=by_rank))
     else:
         every = contests(results, found)
         held = [contest for contest in every if contest.leaders]
         sentences = _one_point(held[0]) if len(every) == 1 else [_along_sweep(results, held, len(every))]
         sentences.insert(1, _advice([entry for contest in held for entry in contest.undecided]))
-    return [*sentences, *_left_out(results, ran)]
+    return [
+        *sentences,
+        *_left_out(results, ran),
+        _seems_least(results, grouped(ran, [] if is_alone else shared_keys(results))),
+    ]
 
 
 def _error(entry: Entry) -> str:
@@ -71,28 +77,43 @@ def _error(entry: Entry) -> str:
 def _none_ranked(results: Results, ran: list[Entry]) -> list[str]:
     least = min(ran, key=by_rank)
     if len(ran) == 1:
-        return [f"{least.name} has {_FLAWS[least.unranked]}, so do not rely on these runs' mean, {number(least.mse)}."]
-    seen = (
-        f"The least error in these runs is {number(least.mse)}, from {caption(results, least)}, but do not rely on it."
-    )
-    return ["Nothing can be ranked.", *_left_out(results, ran), seen if math.isfinite(least.mse) else ""]
+        mean = f", so do not rely on these runs' mean, {number(least.mse)}" * math.isfinite(least.mse)
+        return [f"{least.name} has {_FLAWS[least.unranked]}{mean}."]
+    return ["Nothing can be ranked.", *_left_out(results, ran), _seems_least(results, [ran])]
 
 
 def _left_out(results: Results, ran: list[Entry]) -> list[str]:
-    """Those that are not ranked, by the reason. A policy that has it everywhere is named once."""
+    """Those that are not ranked, by the reason. Policies that have it at the same points are named together."""
     sentences = []
     for reason, flaw in _FLAWS.items():
-        names = []
+        named: dict[str, list[str]] = {}
         for policy, own in by_policy(ran).items():
-            flawed = [entry for entry in own if entry.unranked == reason]
-            if len(flawed) == len(own):
-                names.append(policy)
-            elif flawed:
-                more = f" (and at {counted(len(flawed) - 1, 'other point')})" * (len(flawed) > 1)
-                names.append(caption(results, flawed[0]) + more)
-        if names:
-            sentences.append(f"Not ranked, for {flaw}: {listed(names)}.")
+            if flawed := [entry for entry in own if entry.unranked == reason]:
+                named.setdefault(_points(results, flawed) if len(flawed) < len(own) else "", []).append(policy)
+        if parts := [listed(policies) + where for where, policies in named.items()]:
+            more = ["and more, which the table shows"] * (len(parts) > 4)
+            sentences.append(f"Not ranked, for {flaw}: {'; '.join(parts[:3] + (more or parts[3:]))}.")
     return sentences
+
+
+def _points(results: Results, own: list[Entry]) -> str:
+    key, *others = own[0].point
+    if others:
+        more = f" (and {counted(len(own) - 1, 'other point')})" * (len(own) > 1)
+        return f" at {describe(results, own[0].point, brief=True)}{more}"
+    rest = [value_of(results, key, entry.point[key]) for entry in own[1:]]
+    return f" at {listed([describe(results, own[0].point, brief=True), *rest])}"
+
+
+def _seems_least(results: Results, groups: list[list[Entry]]) -> str:
+    """Where the least mean among rivals is not ranked, it is named all the same."""
+    contested = (group for group in groups if len(groups) == 1 or any(entry.rank for entry in group))
+    least = (min(group, key=lambda entry: (entry.mse, not entry.rank)) for group in contested)
+    if entry := next((entry for entry in least if not entry.rank and math.isfinite(entry.mse)), None):
+        return (
+            f"{caption(results, entry)} has the least error in these runs, {number(entry.mse)}, but do not rely on it."
+        )
+    return ""
 
 
 def _advice(undecided: Sequence[Entry]) -> str:
@@ -116,11 +137,11 @@ def _advice(undecided: Sequence[Entry]) -> str:
 
 
 def _one_policy(results: Results, found: list[Entry]) -> list[str]:
-    best, *others = [entry for entry in found if entry.rank] or found[:1]
+    best, *others = [entry for entry in found if entry.rank]
     if not others:
         return [f"{caption(results, best)} has a mean squared error of {_error(best)}."]
     if all(other.rank == 1 for other in others):
-        where = "every sweep point" + " that is ranked" * any(entry.runs and not entry.rank for entry in found)
+        where = "every sweep point" + " that is ranked" * any(not entry.rank for entry in found)
         return [f"{best.policy} has a mean squared error of {_error(best)} at {where}."]
     undecided = [other for other in others if other.rank != 1 and not other.beaten]
     sentence = f"{best.policy} {'has its least error' if undecided else 'estimates best'} at "

@@ -18,7 +18,7 @@ def merged(cases: Sequence[Case], records: Mapping[tuple[int, int], Record]) -> 
     runs: dict[str, list[int]] = defaultdict(list)
     for place, case in enumerate(cases):
         for warning in case.warnings:
-            found[_FIGURE.sub(r"\1", warning)].setdefault(place, warning)
+            found[without_figures(warning)].setdefault(place, warning)
         if case.answer.infeasible:
             found["infeasible"][place] = f"There is no plan, so it was not run: {case.answer.infeasible}"
     for (place, _), record in records.items():
@@ -40,6 +40,10 @@ def merged(cases: Sequence[Case], records: Mapping[tuple[int, int], Record]) -> 
         for places in by_policy.values():
             warnings.append(f"{_where(cases, places)}: {by_place[places[0]]}{_share(runs[code], places, records)}")
     return warnings
+
+
+def without_figures(warning: str) -> str:
+    return _FIGURE.sub(r"\1", warning)
 
 
 def _where(cases: Sequence[Case], places: list[int]) -> str:

@@ -2,6 +2,8 @@ import math
 import re
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from cosim.engine.tails import HEAVY, INFINITE
 from cosim.report import tables
@@ -89,7 +91,7 @@ def test_a_policy_whose_runs_failed_wins_nothing(made):
     results = made({("none", None): [], ("part", None): [0.1, 0.2], ("all", None): [1, 2, 3]})
     assert standings(results) == [("all", "–"), ("part (2 of 3 runs)", "not ranked: failed runs"), ("none", "missing")]
     assert verdict(results).startswith("all is the only policy that can be ranked")
-    assert verdict(results).endswith("which may have been the worst: part.")
+    assert "which may have been the worst: part. part has the least error in these runs" in verdict(results)
     assert "no verdict" in verdict(made({("a", None): []}))
 
 
@@ -99,13 +101,14 @@ def test_a_point_with_no_mean_or_no_interval_wins_nothing(made):
     assert findings(results) == [
         "a estimates best at period = 100 ms, with 50% less error than b; only b can be ranked at 200 ms.",
         "Not ranked, for tails too heavy for an interval: a at period = 200 ms.",
+        "a at period = 200 ms has the least error in these runs, 0.1000, but do not rely on it.",
         "The least error of all is 1.000, from a at period = 100 ms.",
     ]
     assert tables.ranking(results).rows[-1][:4] == ["a", "0.1000", "–", "not ranked: heavy tails"]
     results = made(errors, tails={("a", 0.2): INFINITE, ("b", 0.2): INFINITE})
     assert verdict(results).startswith("a estimates best at period = 100 ms, with")
     nothing = verdict(made(errors, tails=dict.fromkeys(errors, INFINITE)))
-    assert nothing.startswith("Nothing can be ranked. Not ranked, for an infinite mean error: a and b. The least error")
+    assert nothing.startswith("Nothing can be ranked. Not ranked, for an infinite mean error: a and b. a at period")
 
 
 @pytest.mark.parametrize(
@@ -127,6 +130,26 @@ def test_packets_are_saved_only_where_the_interval_keeps_the_error(made, errors,
 )
 def test_gaps_to_an_error_of_zero(made, worse, said):
     assert standings(made({("a", None): [0.0, 0.0], ("b", None): [worse, worse]}))[1] == ("b", said)
+
+
+@settings(max_examples=25, deadline=None)
+@given(st.data())
+def test_any_study_reads_as_its_ranking_says(made, data):
+    names = ["aa", "bb", "cc"][: data.draw(st.integers(1, 3))]
+    periods = data.draw(st.sampled_from([[None], [0.1], [0.1, 0.2], [1, 2, 3, 4, 5, 6]]))
+    count = data.draw(st.integers(1, 3))
+    some = st.lists(st.sampled_from([0, 1e-300, 1, 1.01, 2, 50, 1e300, math.inf]), max_size=count)
+    runs = st.one_of(*[st.just([error] * count) for error in (1, 2)], st.just([1, 3, 2][:count]), some)
+    errors = {(name, period): data.draw(runs) for name in names for period in periods}
+    tails = data.draw(st.dictionaries(st.sampled_from(list(errors)), st.sampled_from([HEAVY, INFINITE])))
+    results = made(errors, tails=tails, packets={"aa": 100, "bb": 50, "cc": 10})
+    said, table = " ".join(findings(results)), results.ranking
+    assert not re.search(
+        r"\bnan|\binf\b|\btie", said + lay_out(tables.ranking(results), 200).plain.replace(" inf ", "")
+    )
+    if len(names) > 1 and table["n"].all():
+        assert ("cannot tell yet" in said) == ((table["rank"] > 1) & ~table.beaten).any()
+        assert ("Not ranked" in said) == table["rank"].isna().any()
 
 
 def test_the_plan_stands_beside_the_error_only_where_there_is_one(made):

@@ -17,6 +17,7 @@ PROBE = {"C": [[1]], "R": 2.5, "period": 1}
 BURSTS = {"kind": "gilbert_elliott", "to_bad": 0.01, "to_good": 0.3}
 TIMED = {"kind": "gilbert_elliott", "good_time": 1e5, "bad_time": 3}
 INTERLEAVED = [[0.875, 0, 0.375, 0], [0, 0.3, 0, 0.7], [0.375, 0.2, 0.875, 0], [0, -0.4, 0, 0.1]]
+LINE = {"topology": {"kind": "line", "nodes": 10}}
 RELAYED = {"links": [{"from": "probe", "to": "relay"}, {"from": "relay", "to": "estimator"}]}
 
 
@@ -69,6 +70,7 @@ def behind_one_relay(loss):
         (unstable({"loss": BURSTS, "retries": 1}), 0.7**2),
         (unstable({"loss": BURSTS}, probe={"count": 2}), 0.7**2),
         (unstable({"loss": BURSTS | {"good_loss": 0.5, "bad_loss": 0.5}}, network=RELAYED), 0.75),
+        (unstable({"loss": BURSTS | {"good_loss": 0.1, "bad_loss": 0.1}}, {"node": "9"}, network=LINE), 1 - 0.9**9),
         (unstable({"loss": TIMED, "retries": 5}), math.exp(-1 / 3)),
         (unstable({"loss": TIMED}, probe={"count": 2}), math.exp(-2 / 3)),
         (behind_one_relay(TIMED), math.exp(-1 / 3)),
