@@ -1,8 +1,8 @@
 """A plant that was recorded: sensors replay the columns of a log, and the matrices are only the filter's model."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import PurePath
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import networkx as nx
 import numpy as np
@@ -13,17 +13,20 @@ from scipy.linalg import block_diag
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.logs.recordings import Recording
 from cosim.files.text.decoding import count, some
-from cosim.numerics.arrays import Ints
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.plant import recording_model as defaults
-from cosim.plant.base import Block, Scored
+from cosim.plant.base import Block, Review, Scored
 from cosim.plant.inputs import Drive
 from cosim.plant.linear import LinearPlant
-from cosim.plant.recording_log import LogTable, on_ticks, usual_period
+from cosim.plant.recording_angles import Angles
+from cosim.plant.recording_log import LogTable, Readings, on_ticks, ticks_of, usual_period
 from cosim.plant.recording_replay import RecordedBlock, Track, caveats, track
+from cosim.plant.recording_review import ReplayReview, Span, Spikes, outside
+from cosim.plant.recording_signals import Signals, Source
 from cosim.plant.reference import ReferenceNoise
 from cosim.scenario import fields, limits
-from cosim.scenario.fields import LONGEST, SECOND
+from cosim.scenario.fields import LONGEST, SECOND, choice, one_or_more
 from cosim.scenario.inputs import Context
 from cosim.scenario.keys import join
 from cosim.scenario.kinds import register
@@ -53,9 +56,16 @@ class RecordedPlant(LinearPlant, LogTable):
     """The intensity of the process noise. For a random walk, by default the columns' mean squared change."""
     truth: Truth = ()
     """The columns that error is measured against: a table by state, or a list with one for each state."""
+    angles: Angles = True
+    """Columns to unwrap or not, by name: "deg", "rad", a full turn, or false. The rest go by their values."""
+    spikes: Annotated[Literal["keep", "drop"], choice("keep", "drop")] = "keep"
+    """Whether isolated spikes are replayed, or are neither sent nor scored."""
+    unscored: Annotated[tuple[Span, ...], one_or_more()] = ()
+    """Times that are replayed, but left out of the error."""
     disturbance: SkipJsonSchema[None] = None
 
-    _log: Recording = PrivateAttr()
+    _source: Source = PrivateAttr()
+    _signals: Signals = PrivateAttr()
     _period: int = PrivateAttr()
     _sensors: Sequence[Placed] = PrivateAttr(default=())
 
@@ -70,11 +80,16 @@ class RecordedPlant(LinearPlant, LogTable):
             mend = "Add `Q = ...`, remove `A` and `G` for a random walk, or let `cosim fit` find a model."
             raise ScenarioError("this key is missing", mend, key="Q")
         with located("file"):
-            self._log = log = self.read(info.context.inputs)
+            self._source = info.context.inputs.read(self.file, Source, **self.reader_options())
+            self._signals = Signals(log := self._source.log)
             if log.times[-1] * SECOND > LONGEST:
                 raise ScenarioError(f"{self.file!r} spans over 100 years", "Check its time column, or set `time_unit`.")
         self._period = usual_period(log, list(range(len(log.columns))))
         return self
+
+    @property
+    def _log(self) -> Recording:
+        return self._signals.log
 
     def natural_duration(self) -> int:
         """Up to when the row after the last would have been due."""
@@ -98,6 +113,11 @@ class RecordedPlant(LinearPlant, LogTable):
                 replayer[column] = sensor
         plant = self.model_copy()
         plant._sensors = sensors
+        with located("plant"):
+            states, columns, C = plant._outputs()
+            quantities = defaults.quantities(columns, C, self._truth_columns(states))
+            bounded = [column for column, sensor in replayer.items() if sensor.table.range is not None]
+            plant._signals = self._source.signals(quantities, self.angles, bounded, spikes=self.spikes == "keep")
         return plant
 
     def _require_usable(self, column: int) -> None:
@@ -109,7 +129,8 @@ class RecordedPlant(LinearPlant, LogTable):
                 f"the column {name!r} has a value past 1e50", "If it marks a gap, list it in `missing`."
             )
 
-    def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics:
+    def _outputs(self) -> tuple[tuple[str, ...], list[int], Floats]:
+        """The states, the replayed columns, and their output rows."""
         log, sensors = self._log, self._sensors
         columns = [defaults.find_columns(log, sensor) for sensor in sensors]
         states = self.states or defaults.default_states(log, sensors, columns)
@@ -118,7 +139,11 @@ class RecordedPlant(LinearPlant, LogTable):
         elif self.A is not None and not self.states and any(sensor.table.C is not None for sensor in sensors):
             states = tuple(f"x{i + 1}" for i in range(len(states)))
         limits.require(len(states), limits.STATES, "states", "Replay fewer columns.", key="states")
-        first, variances, changes = defaults.moments(log, *defaults.outputs(log, sensors, columns, states))
+        return states, *defaults.outputs(log, sensors, columns, states)
+
+    def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics:
+        states, columns, C = self._outputs()
+        first, variances, changes = defaults.moments(self._log, columns, C)
         filled = {
             "states": states,
             "A": np.eye(len(states)) * self.discrete,
@@ -127,9 +152,7 @@ class RecordedPlant(LinearPlant, LogTable):
             "P0": variances,
         }
         model = self.model_copy(update={key: value for key, value in filled.items() if getattr(self, key) is None})
-        dynamics = LinearPlant.dynamics(model, graph, sink, step)
-        self._truth_columns(dynamics.states)
-        return dynamics
+        return LinearPlant.dynamics(model, graph, sink, step)
 
     def _truth_columns(self, states: tuple[str, ...]) -> dict[int, int]:
         """The truth's column for each state that has one."""
@@ -177,6 +200,10 @@ class RecordedPlant(LinearPlant, LogTable):
         if setup.ticks > -(-end // setup.step):
             problem = f"{setup.duration / SECOND:g} s is past the end of {self._name}, at {end / SECOND:g} s"
             raise ScenarioError(problem, "Shorten it, or leave it out to replay the whole recording.", key="duration")
+        for place, span in enumerate(self.unscored):
+            if span.start >= end:
+                problem = f"{span.start / SECOND:g} s is past the end of {self._name}, at {end / SECOND:g} s"
+                raise ScenarioError(problem, "Count from the first row.", key=f"plant.unscored[{place}].start")
         if not self.scored(setup).weights.any():
             problem = "every state that error is measured on has the weight zero"
             raise ScenarioError(problem, "Give one of them a weight.", key="plant.weights")
@@ -209,18 +236,39 @@ class RecordedPlant(LinearPlant, LogTable):
 
     def blocks(self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False) -> Iterator[Block]:
         tracks, drive = self._tracks(setup), Drive(setup.model, setup.model.u, setup.step)
-        outputs = [on_ticks(self._log, column, setup.step) for column in self._replayed(setup)]
-        truth = [on_ticks(self._log, each, setup.step) for each in self._truth_columns(setup.dynamics.states).values()]
+        outputs = self._scored_rows(self._replayed(setup), setup)
+        truth = self._scored_rows(self._truth_columns(setup.dynamics.states).values(), setup)
         for start in range(0, setup.ticks, size):
             pushes = drive.over(start, min(start + size, setup.ticks))
             yield RecordedBlock(start, pushes, tracks, outputs, truth or None)
+
+    def _scored_rows(self, columns: Iterable[int], setup: Setup) -> list[Readings]:
+        return [outside(self.unscored, on_ticks(self._log, column, setup.step), setup.step) for column in columns]
+
+    def review(self, setup: Setup) -> Review:
+        replayed, truth = self._replayed(setup), self._truth_columns(setup.dynamics.states)
+        references = list(truth.values()) or replayed
+        # What one unit of each scored quantity is in each column that bears on it.
+        units = dict(zip(references, np.eye(len(references)), strict=True))
+        if truth:
+            units |= zip(replayed, np.vstack([sensor.C for sensor in setup.sensors])[:, list(truth)], strict=True)
+        spikes = [
+            Spikes(self._log.columns[column], int(i), ticks_of(self._log.times[rows], setup.step), heights / unit)
+            for column, (rows, heights) in self._signals.spikes.items()
+            if self.spikes == "keep" and column in units
+            for i, unit in enumerate(units[column])
+            if unit
+        ]
+        return ReplayReview(setup, self.scored(setup), self._scored_rows(references, setup), spikes, self.unscored)
 
     @property
     def _name(self) -> str:
         return PurePath(self.file).name
 
     def notes(self) -> list[str]:
-        notes = [f"{self._name}: {note}" for note in self._log.notes]
+        notes = [f"{self._name}: {note}" for note in (*self._log.notes, *self._signals.notes())]
+        if self.unscored:
+            notes.append(f"The error leaves out {count(len(self.unscored), 'span')} of time, as `plant.unscored` asks.")
         if truth := list(self.truth.values() if isinstance(self.truth, dict) else self.truth):
             return [*notes, f"Error is measured against the truth in {some(truth)} of {self._name}."]
         return [*notes, f"Error is measured against the full-rate recording in {self._name}, noise and all."]

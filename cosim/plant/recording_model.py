@@ -61,6 +61,15 @@ def outputs(
     return list(rows), np.array(list(rows.values())).reshape(len(rows), len(states))
 
 
+def quantities(columns: list[int], C: Floats, truth: dict[int, int]) -> list[list[int]]:
+    """The replayed `columns` and the `truth` of each state, with those together that have the same output row."""
+    rows = [*zip(columns, C, strict=True), *((column, np.eye(1, C.shape[1], i)[0]) for i, column in truth.items())]
+    found: dict[bytes, list[int]] = {}
+    for column, row in dict(reversed(rows)).items():
+        found.setdefault(row.astype(float).tobytes(), []).insert(0, column)
+    return list(found.values())[::-1]
+
+
 def moments(log: Recording, columns: list[int], C: Floats) -> tuple[Floats, Floats, Floats]:
     """For each state: its first value, its variance, and its mean squared change in a second if it walks at random.
 

@@ -4,6 +4,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.files.logs.recordings import Recording
 from cosim.files.text.decoding import some
@@ -24,16 +25,27 @@ class Track(NamedTuple):
     skipped: int  # samples that find none, up to the last row
 
 
+def sampled(ticks: Ints, period: int, phase: int, usual: float) -> tuple[Ints, NDArray[np.bool_]]:
+    """The first sample at or after each of a column's rows, and whether it takes that row.
+
+    A sample takes the newest value, unless the next is overdue: it is as old as the `usual` spacing. All is in ticks.
+    """
+    taken = phase + np.maximum(-((phase - ticks) // period), 0) * period
+    return taken, (np.diff(taken, append=np.iinfo(np.int64).max) > 0) & (taken - ticks < usual)
+
+
+def usual_spacing(log: Recording, column: int, step: int) -> float:
+    """The upper quartile of the ticks between a column's values."""
+    return (spacing(log, column, 0.75) or 1) / step
+
+
 def track(log: Recording, columns: list[int], sensor: Sensor, setup: Setup) -> Track:
-    """A sample takes each column's newest value, unless an earlier sample took it or the next is overdue."""
     period, phase = sensor.period // setup.step, sensor.phase // setup.step
     offers = []
     for column in columns:
         ticks, values, _ = on_ticks(log, column, setup.step)
-        taken = phase + np.maximum(-((phase - ticks) // period), 0) * period
-        newest = np.diff(taken, append=np.iinfo(np.int64).max) > 0
-        current = (taken - ticks) * setup.step < (spacing(log, column, 0.75) or 1)
-        kept = newest & current & (taken < setup.ticks)
+        taken, kept = sampled(ticks, period, phase, usual_spacing(log, column, setup.step))
+        kept &= taken < setup.ticks
         offers.append((taken[kept], values[kept]))
     complete = reduce(np.intersect1d, (taken for taken, _ in offers))
     outputs = np.column_stack([values[np.searchsorted(taken, complete)] for taken, values in offers])
@@ -54,13 +66,6 @@ def caveats(setup: Setup, tracks: list[Track], columns: list[Readings]) -> list[
             f"{hidden:,} of {hidden + sum(len(each.ticks) for each in columns):,} recorded values share a tick of "
             f"{show_time(setup.step)} with a newer one, so are neither sent nor scored. A shorter `step` keeps them."
         )
-    if any(each.skipped for each in tracks) and any(sensor.trigger.band(sensor, setup.step) for sensor, _ in pairs):
-        rule = getattr(setup.estimator, "silence", None)
-        gaps = "Some samples find no new row in the recording, which the filter cannot tell from a trigger's silence."
-        if rule == "auto":
-            found.append(f"{gaps} So it ignores silence, and `predicted_mse` is too high for event triggers.")
-        elif rule in ("truncated", "uniform"):
-            found.append(f'{gaps} With `silence = "{rule}"` it takes the value to have stood still there.')
     return found
 
 

@@ -142,12 +142,12 @@ def test_sensors_on_nodes_replay_the_columns_named_as_those(replay):
     assert sent(scenario) == [(0, 3), (0, 1), (1, 4), (1, 2)]
 
 
-def test_silence_is_ignored_where_gaps_would_pass_for_it(replay):
+def test_a_gap_does_not_pass_for_silence(replay):
     times = [*range(10), *range(110, 120)]
     trigger = {"trigger": {"kind": "send_on_delta", "delta": 0.1}, "R": 1e-6}
     result = cosim.simulate(replay({"time": times, "y": [0] * 20}, {"Q": 1}, trigger), trace=True)
-    assert result.estimates["std"][100] == pytest.approx(10, rel=1e-3)
-    assert any("ignores silence" in text for text in result.warnings)
+    assert 91**0.5 <= result.estimates["std"][100] <= 10.001  # It has walked unseen since the row at 9 s.
+    assert not any("silence" in text for text in result.warnings)
 
 
 def test_neither_the_block_size_nor_travel_changes_a_run(replay):
