@@ -8,7 +8,7 @@ import sys
 import warnings
 from importlib import import_module
 
-GROUPS = ("peers", "scaling", "costs", "planning", "silence")
+GROUPS = ("peers", "scaling", "costs", "planning", "silence", "fitting")
 
 
 def main() -> None:

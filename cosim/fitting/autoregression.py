@@ -1,14 +1,15 @@
 """A first-order vector autoregression seen through noise, fitted by maximum likelihood."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.sparse import csr_array
 
-from cosim.fitting.filtering import Part, set_matrices, smoother
-from cosim.fitting.stretches import Stretches
-from cosim.numerics.arrays import Floats
+from cosim.fitting.filtering import Part, gradient, log_likelihood, run_filter
+from cosim.fitting.stretches import Rows, Stretches
+from cosim.fitting.transitions import distinct
+from cosim.numerics.arrays import Floats, symmetric
 
 GROUP = 8  # columns; the work grows with the cube of this, and the parameters with its square
 _MOST_PASSES = 40
@@ -16,64 +17,59 @@ _MOST_PASSES = 40
 
 def groups(data: Stretches) -> list[list[int]]:
     """The columns in groups of about equal size, those that change together kept together."""
-    changes = np.nan_to_num(data.changes)
-    likeness = np.abs(changes.T @ changes)
+    ticks = [each.ticks[counted] for each, counted in zip(data.columns, data.counted, strict=True)]
+    period = min(_usual_gap(data, column) for column in range(len(ticks)))
+    _, when = np.unique(np.concatenate(ticks) // period, return_inverse=True)
+    which = np.repeat(np.arange(len(ticks)), [len(each) for each in ticks])
+    changes = csr_array((np.concatenate(data.changes), (when, which)))
+    likeness = np.abs((changes.T @ changes).toarray())
     left, found = list(range(len(likeness))), []
     for remaining in range(-(-len(left) // GROUP), 0, -1):
         group = sorted(left, key=lambda column: -likeness[left[0], column])[: -(-len(left) // remaining)]
-        found.append(sorted(group))
+        # Columns that are recorded at times of their own each cost the filter a step, so fewer go together.
+        own = [data.columns[column].ticks for column in group]
+        apart = len(group) > GROUP // 2 and len(distinct(np.hstack(own))) > 3 * max(map(len, own))
+        middle = len(group) // 2 if apart else 0
+        found += [sorted(half) for half in (group[:middle], group[middle:]) if half]
         left = [column for column in left if column not in group]
     return found
 
 
-class _Moments(NamedTuple):
-    """Smoothed means over the ticks, with `x` a state and `d` its change to the next."""
-
-    xx: Floats
-    dx: Floats
-    dd: Floats
-    noise: Floats  # the mean squared distance of each column's values from its state
-    log_likelihood: float
-
-    def residual(self, F: Floats) -> Floats:
-        """The mean of ``w w'`` under the transition `F`."""
-        D = F - np.eye(len(F))
-        return self.dd - D @ self.dx.T - self.dx @ D.T + D @ self.xx @ D.T
+def _usual_gap(data: Stretches, column: int) -> float:
+    """The mean ticks between a column's values, within the stretches."""
+    return float(np.diff(data.columns[column].ticks)[data.counted[column][1:]].mean())
 
 
-def _moments(model: Any, part: Part, data: Stretches) -> _Moments:
-    set_matrices(model, part, data)
-    result = model.smooth()
-    x, P, lagged = result.smoothed_state, result.smoothed_state_cov, result.smoothed_state_autocov
-    now = np.flatnonzero(~data.fresh[1:])
-    d = x[:, now + 1] - x[:, now]
-    before, after, across = P[:, :, now].mean(axis=2), P[:, :, now + 1].mean(axis=2), lagged[:, :, now].mean(axis=2)
-    return _Moments(
-        xx=x[:, now] @ x[:, now].T / len(now) + before,
-        dx=d @ x[:, now].T / len(now) + across - before,
-        dd=d @ d.T / len(now) + after - across - across.T + before,
-        noise=np.nanmean((data.values - x.T) ** 2 + np.einsum("iit->ti", P), axis=0),
-        log_likelihood=float(result.llf_obs.sum()),
-    )
+def _regress(walks: Part, rows: Rows) -> tuple[Floats, Floats, Floats]:
+    """One step of EM from random walks: `F`, `Q`, and the mean of ``x x'`` over the ticks.
+
+    It regresses the smoothed change over a gap of `g` ticks on the state before it, as ``d = g (F - I) x + sqrt(g) w``.
+    """
+    found = run_filter(walks, rows)
+    slope, g = gradient(found, rows), rows.gaps.lengths[rows.gaps.of_row[1:]].astype(float)
+    Q, P, r, N = walks.Q, found.P[:-1], slope.r[1:], slope.N[1:]
+    x = found.x[:-1] + np.einsum("tij,tj->ti", P, r)
+    xx = (x.T * g) @ x + np.tensordot(g, P - P @ N @ P, 1)
+    dx = Q @ ((r.T * g) @ x - np.tensordot(g, N @ P, 1))
+    dd = np.count_nonzero(g) * Q + 2 * Q @ slope.Q @ Q
+    D = np.linalg.solve(xx, dx.T).T
+    return np.eye(len(Q)) + D, symmetric(dd - D @ dx.T) / np.count_nonzero(g), xx / g.sum()
 
 
 def fit_group(data: Stretches, walks: list[Part]) -> Part:
     """Start from each column's random walk, take one step of EM, and climb from there by L-BFGS.
 
-    The smoother gives the exact gradient (Fisher's identity). The parameters are whitened by the start, so that
-    they all have about the same curvature.
+    The parameters are whitened by the start, so that they all have about the same curvature.
     """
     columns = [walk.columns[0] for walk in walks]
-    data, n = data.of(columns), len(columns)
-    Q = np.array([walk.Q.item() for walk in walks]).clip(min=1e-3)
+    rows, n = data.rows(columns), len(columns)
+    gaps = np.array([_usual_gap(data, column) for column in columns])
+    Q = (np.array([walk.Q.item() for walk in walks]) * gaps).clip(min=1e-3)
     R = np.maximum([walk.R.item() for walk in walks], 0.02 * Q)  # At zero, the gradient in log R vanishes.
-    start = Part(columns, np.eye(n), np.diag(Q), R, np.diag(4 * np.nanmean(data.values**2, axis=0) + 1))
-    model = smoother(start, data)
-    model.set_smoother_output(smoother_disturbance=False, smoother_disturbance_cov=False)
-    first = _moments(model, start, data)
-    F0 = np.eye(n) + np.linalg.solve(first.xx, first.dx.T).T
-    L0, whiten = np.linalg.cholesky(first.residual(F0)), np.linalg.inv(np.linalg.cholesky(first.xx))
-    lower, steps, values = np.tril_indices(n, -1), np.sum(~data.fresh), np.sum(~np.isnan(data.values), axis=0)
+    start = Part(columns, np.eye(n), np.diag(Q / gaps), R, np.diag(4 * np.nanmean(rows.values**2, axis=0) + 1))
+    F0, Q0, xx = _regress(start, rows)
+    L0, whiten = np.linalg.cholesky(Q0), np.linalg.inv(np.linalg.cholesky(xx * gaps.min()))
+    lower, steps = np.tril_indices(n, -1), max(len(data.columns[column].ticks) for column in columns)
 
     def unpack(theta: Floats) -> tuple[Part, Floats]:
         log_r, log_scale, below, shift = np.split(theta, np.cumsum([n, n, len(lower[0])]))
@@ -82,14 +78,21 @@ def fit_group(data: Stretches, walks: list[Part]) -> Part:
         F = F0 + L0 @ shift.reshape(n, n) @ whiten
         return replace(start, F=F, Q=L0 @ M @ M.T @ L0.T, R=R * np.exp(log_r * 3)), M
 
+    costs: list[float] = []
+
     def cost(theta: Floats) -> tuple[float, Floats]:
         part, M = unpack(theta)
-        moments, precision = _moments(model, part, data), np.linalg.inv(part.Q)
-        by_r = 3 * values / steps * (moments.noise / part.R - 1) / 2
-        by_M = L0.T @ precision @ (moments.residual(part.F) - part.Q) @ precision @ L0 @ M
-        by_F = L0.T @ precision @ (moments.dx - (part.F - np.eye(n)) @ moments.xx) @ whiten.T
-        gradient = np.concatenate([by_r, np.diag(by_M) * np.diag(M), by_M[lower], by_F.ravel()])
-        return -moments.log_likelihood / steps, -gradient
+        with np.errstate(all="ignore"):
+            found = run_filter(part, rows)
+            value, slope = -log_likelihood(found) / steps, gradient(found, rows)
+            by_M, by_F = 2 * L0.T @ slope.Q @ L0 @ M, L0.T @ slope.F @ whiten.T
+            by_theta = np.concatenate([3 * part.R * slope.R, np.diag(by_M) * np.diag(M), by_M[lower], by_F.ravel()])
+        if np.isfinite(value + by_theta.sum()):
+            costs.append(value)
+            return value, -by_theta / steps
+        if not costs:
+            raise FloatingPointError
+        return costs[0] + n, np.zeros_like(theta)  # A trial pole outside the unit circle blew up in a long gap.
 
     bounds = [(-1.8, 2.0)] * n + [(-4.0, 3.0)] * n + [(-10.0, 10.0)] * (len(lower[0]) + n * n)
     # It stops once a step gains far less log-likelihood than chance would give a single parameter.

@@ -1,6 +1,6 @@
 """The models that can be fitted, and each as the keys of a plant in the log's own units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,11 +29,16 @@ class Columns:
         """Those that make the error a mean share of the columns' variances. A lone column keeps its unit."""
         return 1 / self.variance / len(self.names) if len(self.names) > 1 else np.ones(1)
 
+    @property
+    def deltas(self) -> Floats:
+        """Send-on-delta's thresholds before they are scaled, as the scenario has them."""
+        return np.array(rounded(self.change, 2), dtype=float)
+
 
 @dataclass(frozen=True)
 class Model:
     summary: str
-    fit: Callable[[Stretches, list[Part]], list[Part]]  # from the data and each column's random walk
+    fit: Callable[[Stretches, list[Part]], Iterable[Part]]  # from the data and each column's random walk
     keys: Callable[[list[Part], Columns], dict[str, Any]]
 
 
@@ -87,12 +92,12 @@ def _autoregression_keys(parts: list[Part], columns: Columns) -> dict[str, Any]:
     }
 
 
-def _fit_velocities(data: Stretches, walks: list[Part]) -> list[Part]:
-    return [fit_column(VELOCITY, data, column) for column in range(len(walks))]
+def _fit_velocities(data: Stretches, walks: list[Part]) -> Iterator[Part]:
+    return (fit_column(VELOCITY, data, column) for column in range(len(walks)))
 
 
-def _fit_groups(data: Stretches, walks: list[Part]) -> list[Part]:
-    return [autoregression.fit_group(data, [walks[i] for i in group]) for group in autoregression.groups(data)]
+def _fit_groups(data: Stretches, walks: list[Part]) -> Iterator[Part]:
+    return (autoregression.fit_group(data, [walks[i] for i in group]) for group in autoregression.groups(data))
 
 
 MODELS = {  # The simplest first.

@@ -7,7 +7,24 @@ Report = Callable[[int, int], None]  # the steps that are done, and all that the
 
 
 @contextmanager
-def reporting(progress: Report | bool) -> Iterator[Report]:
+def reporting(progress: Report | bool, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with each few steps that are done."""
+    done = 0
+
+    def advance(steps: int) -> None:
+        nonlocal done
+        done += steps
+        report(done, total)
+
+    with _reporter(progress) as report:
+        advance(0)
+        yield advance
+        if done < total:  # A model could not be fitted.
+            advance(total - done)
+
+
+@contextmanager
+def _reporter(progress: Report | bool) -> Iterator[Report]:
     """True draws a bar where somebody watches, on a terminal or in a notebook, and clears it afterwards."""
     if not isinstance(progress, bool):
         yield progress

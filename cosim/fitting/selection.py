@@ -1,48 +1,30 @@
 """Fitting each model to a log, and keeping the one that best predicts what it was not shown."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cosim.errors import ScenarioError
+from cosim.errors import ScenarioError, located
 from cosim.files.logs.recordings import Recording
 from cosim.files.text.decoding import count, some
-from cosim.fitting import faults
-from cosim.fitting.filtering import Part, innovations, smoother
+from cosim.fitting.checking import Candidate, Checker
+from cosim.fitting.filtering import Part
 from cosim.fitting.kinematic import WALK, fit_column
 from cosim.fitting.models import MODELS, Columns
+from cosim.fitting.policies import Trial
 from cosim.fitting.progress import Report, reporting
-from cosim.fitting.stretches import Stretches, choose_step, split
-from cosim.numerics.arrays import Floats
-from cosim.plant.recording_log import Readings, on_ticks, usual_period
+from cosim.fitting.stretches import Series, Split, Stretches, choose_step, split
+from cosim.plant.recording_angles import read_angles
+from cosim.plant.recording_faults import gap_mark, spike_heights
+from cosim.plant.recording_log import on_ticks, usual_period
+from cosim.plant.recording_replay import usual_spacing
+from cosim.plant.recording_signals import prepare
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 
-_MARGIN = 0.98  # of a simpler model's held-out error, which a richer one must get under
 _FEWEST_FITTED, _FEWEST_CHECKED = 10, 3  # values of each column
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A fitted model. Each array has an entry for each column, in the log's units."""
-
-    name: str
-    parts: list[Part]
-    R: Floats
-    error: Floats  # the held-out mean squared error of predicting the next value
-    holding: Floats  # the same of repeating the last value
-    consistency: Floats  # the mean of each squared error over the variance that the model gives it
-
-    @property
-    def ratios(self) -> Floats:
-        """NaN for a column that stands still wherever it is held out."""
-        return self.error / np.where(self.holding > 0, self.holding, np.nan)
-
-    @property
-    def ratio(self) -> float:
-        """The geometric mean, in which every column counts alike."""
-        ratios = self.ratios[self.holding > 0].clip(min=1e-12)
-        return float(np.exp(np.log(ratios).mean())) if len(ratios) else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +36,8 @@ class Fitted:
     values: tuple[int, int]  # how many were fitted on, and how many held out
     candidates: list[Candidate]
     chosen: Candidate
+    angles: dict[str, float] | None  # a full turn by column, or zero for no angle. None if none is to be unwrapped
+    spiked: bool  # whether spikes were left out
 
 
 def fit_log(
@@ -63,55 +47,76 @@ def fit_log(
     models: list[str],
     notes: list[str],
     progress: Report | bool = False,
+    angles: Any = True,
 ) -> Fitted:
     """Fit `models` to the `chosen` columns. What is set aside or doubtful is added to `notes`.
 
-    `progress` turns a bar on or off, or is a function of the steps done and their total.
+    `progress` turns a bar on or off, or is a function of the steps done and their total. `angles` is as in a plant.
     """
-    with reporting(progress) as report:
-        return _fit(log, chosen, truth, models, notes, report)
-
-
-def _fit(
-    log: Recording, chosen: list[int], truth: list[int], models: list[str], notes: list[str], progress: Report
-) -> Fitted:
     period = usual_period(log, chosen)
     step = choose_step(log, chosen, period)
     notes += _span_caveats(log, step)
+    with located("angles"):
+        angles = read_angles(angles)
+    signals = prepare(log, [[column, *truth[i : i + 1]] for i, column in enumerate(chosen)], angles)
+    notes += signals.notes()
     names = [log.columns[column] for column in chosen]
-    readings = _without_faults([on_ticks(log, column, step) for column in chosen], names, notes)
-    training, held_out = split(readings, period // step)
-    kept = _usable(training, held_out, names, notes)
-    training, held_out = training.of(kept), held_out.of(kept)
+    readings, spiked = _without_faults(log, signals.log, chosen, step, notes)
+    pieces = split(readings, period // step)
+    kept = _usable(pieces, names, notes)
+    training = pieces.training.of(kept)
     columns = Columns(
         names=[names[i] for i in kept],
         first=np.array([readings[i].values[0] for i in kept]),
-        mean=np.nanmean(training.values, axis=0),
+        mean=np.array([each.values.mean() for each in training.columns]),
         variance=np.array([readings[i].values.var() for i in kept]),
-        change=np.sqrt(np.nanmean(training.changes**2, axis=0)),
+        change=np.sqrt([np.mean(each**2) for each in training.changes]),
         tick=step / SECOND,
     )
-    training, held_out = (replace(d, values=(d.values - columns.mean) / columns.change) for d in (training, held_out))
+    training, held_out, led_in = (each.of(kept).scaled(columns.mean, columns.change) for each in pieces)
+    spacings = [usual_spacing(log, chosen[i], step) for i in kept]
+    trial = Trial(led_in, held_out, period // step, spacings, columns.deltas / columns.change)
+    with reporting(progress, len(kept) * (len(models) + 1)) as advance:
+        candidates = _try(models, training, Checker(columns, held_out, trial), notes, advance)
+    best = candidates[0]
+    for candidate in candidates[1:]:
+        best = candidate if candidate.beats(best, max(map(len, held_out.changes))) else best
+    notes += _doubts(best, columns.names)
+    return Fitted(
+        columns=columns,
+        truth=[log.columns[truth[i]] for i in kept if truth],
+        period=period,
+        step=step,
+        values=(sum(map(len, training.changes)), sum(map(len, held_out.changes))),
+        candidates=candidates,
+        chosen=best,
+        angles=None if angles is False else {log.columns[i]: turn for i, turn in signals.settled.items()},
+        spiked=spiked,
+    )
 
-    progress(0, len(models))
-    walks = [fit_column(WALK, training, column) for column in range(len(kept))]
+
+def _try(
+    models: list[str], training: Stretches, checker: Checker, notes: list[str], advance: Callable[[int], None]
+) -> list[Candidate]:
+    """`advance` is told of the columns that are done: once for the walks that all start from, and for each model."""
+
+    def tracked(parts: Iterable[Part]) -> Iterator[Part]:
+        for part in parts:
+            yield part
+            advance(len(part.columns))
+
+    walks = list(tracked(fit_column(WALK, training, column) for column in range(len(training.columns))))
     candidates = []
-    for done, name in enumerate(models, 1):
+    for name in models:
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                candidates.append(_check(name, MODELS[name].fit(training, walks), held_out, columns))
+                candidates.append(checker.check(name, tracked(MODELS[name].fit(training, walks))))
         except (np.linalg.LinAlgError, FloatingPointError):
             if len(models) == 1:
                 mend = "Leave out columns that follow from the others, or choose another model."
                 raise ScenarioError(f"{name} cannot be fitted to these columns", mend, key="model") from None
             notes.append(f"The model {name} could not be fitted to these columns.")
-        progress(done, len(models))
-    best = candidates[0]
-    for candidate in candidates[1:]:
-        best = candidate if candidate.ratio < _MARGIN * best.ratio else best
-    notes += _doubts(best, columns.names)
-    sizes = int(training.counted.sum()), int(held_out.counted.sum())
-    return Fitted(columns, [log.columns[truth[i]] for i in kept if truth], period, step, sizes, candidates, best)
+    return candidates
 
 
 def _span_caveats(log: Recording, step: int) -> list[str]:
@@ -126,52 +131,47 @@ def _span_caveats(log: Recording, step: int) -> list[str]:
     return []
 
 
-def _without_faults(readings: list[Readings], names: list[str], notes: list[str]) -> list[Readings]:
+def _without_faults(
+    raw: Recording, log: Recording, chosen: list[int], step: int, notes: list[str]
+) -> tuple[list[Series], bool]:
+    """The columns on the ticks, and whether any had spikes. `log` is `raw` with its angles unwrapped."""
     cleaned = []
     marked: dict[float, list[str]] = {}
     spiked: dict[str, int] = {}
-    for name, (ticks, values, hidden) in zip(names, readings, strict=True):
-        if (mark := faults.gap_mark(values)) is not None:
+    for column in chosen:
+        name, recorded = log.columns[column], on_ticks(raw, column, step).values
+        series = Series(*on_ticks(log, column, step)[:2])
+        if (mark := gap_mark(recorded)) is not None and (series.values == mark).any():
             marked.setdefault(mark, []).append(name)
-            ticks, values = ticks[values != mark], values[values != mark]
-        if (wild := faults.spikes(values)).any():
+            series = series.where(recorded != mark)
+        if (wild := spike_heights(series.values) > 0).any():
             spiked[name] = int(wild.sum())
-        cleaned.append(Readings(ticks[~wild], values[~wild], hidden))
+        cleaned.append(series.where(~wild))
     notes += [
         f"{mark:.12g} lies far from all other values of {some(where)}. The fit leaves it out, but the scenario replays "
         "it. If it marks a gap, give it as `missing`."
         for mark, where in marked.items()
     ]
     if spiked:
-        spikes = count(sum(spiked.values()), "spike")
-        notes.append(f"The fit leaves out {spikes} in {some(list(spiked))}. The scenario replays them.")
-    return cleaned
+        notes.append(
+            f"The fit leaves out {count(sum(spiked.values()), 'spike')} in {some(list(spiked))}. The scenario replays "
+            'spikes, unless you set `plant.spikes = "drop"` in it.'
+        )
+    return cleaned, bool(spiked)
 
 
-def _usable(training: Stretches, held_out: Stretches, names: list[str], notes: list[str]) -> list[int]:
-    usable = (training.counted.sum(axis=0) >= _FEWEST_FITTED) & (held_out.counted.sum(axis=0) >= _FEWEST_CHECKED)
-    usable &= np.nansum(training.changes**2, axis=0) > 0
-    if not usable.all():
+def _usable(pieces: Split, names: list[str], notes: list[str]) -> list[int]:
+    usable = [
+        len(fitted) >= _FEWEST_FITTED and len(checked) >= _FEWEST_CHECKED and bool(fitted @ fitted)
+        for fitted, checked in zip(pieces.training.changes, pieces.held_out.changes, strict=True)
+    ]
+    if not all(usable):
         rest = some([name for name, good in zip(names, usable, strict=True) if not good])
-        if not usable.any():
+        if not any(usable):
             problem = f"{rest}: too few changing values to fit on and to hold out"
             raise ScenarioError(problem, "Give a longer log, or one with fewer gaps.", key="columns")
         notes.append(f"Left out {rest} (too few changing values to fit on and to hold out).")
     return np.flatnonzero(usable).tolist()
-
-
-def _check(name: str, parts: list[Part], held_out: Stretches, columns: Columns) -> Candidate:
-    R, error, consistency = np.empty((3, len(columns.names)))
-    for part in parts:
-        data = held_out.of(part.columns)
-        errors, variances = innovations(smoother(part, data), part, data)
-        R[part.columns] = part.R
-        error[part.columns] = np.nanmean(errors**2, axis=0)
-        consistency[part.columns] = np.nanmean(errors**2 / variances, axis=0)
-    if not (np.isfinite(consistency) & (consistency >= 0)).all():
-        raise FloatingPointError
-    unit = columns.change**2
-    return Candidate(name, parts, R * unit, error * unit, np.nanmean(held_out.changes**2, axis=0) * unit, consistency)
 
 
 def _doubts(best: Candidate, names: list[str]) -> list[str]:

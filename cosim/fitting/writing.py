@@ -8,12 +8,11 @@ import numpy as np
 
 from cosim.files.text.documents import to_toml
 from cosim.fitting.models import MODELS, rounded
+from cosim.fitting.policies import MULTIPLES, SCALES
 from cosim.fitting.selection import Fitted
+from cosim.plant.recording_angles import spell
 from cosim.scenario.fields import show_time
 from cosim.scenario.keys import join
-
-_MULTIPLES = (2, 4, 8, 16, 32)  # of the log's period
-_SCALES = (0.5, 1, 1.5, 2, 3, 5, 8, 16)  # of a column's typical change
 
 
 def scenario_text(fitted: Fitted, log: Mapping[str, Any]) -> str:
@@ -44,13 +43,16 @@ def _sensor_names(columns: list[str]) -> list[str]:
 
 
 def _head(fitted: Fitted) -> str:
+    kept = fitted.chosen
     check = (
-        f"On held-out data its one-step squared error is {fitted.chosen.ratio:.3g} times that of holding the last "
-        f"value, and {np.median(fitted.chosen.consistency):.3g} times what it expects."
+        f"On held-out data, over the gaps that the policies below leave, its squared error is {kept.gap_ratio:.3g} "
+        f"times that of holding the last value sent{', and it was chosen by that' * (len(fitted.candidates) > 1)}. One "
+        f"step ahead it is {kept.ratio:.3g} times that of holding, and {np.median(kept.consistency):.3g} times what "
+        "the model expects."
     )
     return (
-        _comment(f"Written by `cosim fit`, with the model {fitted.chosen.name}.")
-        + (_comment(check) if np.isfinite(fitted.chosen.ratio) else "")
+        _comment(f"Written by `cosim fit`, with the model {kept.name}.")
+        + (_comment(check) if np.isfinite(kept.ratio * kept.gap_ratio) else "")
         + _comment("`cosim compare` on this file shows what each policy costs in error, and saves in packets.")
         + "\n"
         + _comment("The whole log is replayed, unless you add a shorter `duration`.")
@@ -61,12 +63,12 @@ def _head(fitted: Fitted) -> str:
 
 
 def _policies(fitted: Fitted, sensors: list[str]) -> str:
-    periods = [show_time(fitted.period * multiple) for multiple in _MULTIPLES]
-    deltas = zip(sensors, rounded(fitted.columns.change, 2), strict=True)
+    periods = [show_time(fitted.period * multiple) for multiple in MULTIPLES]
+    deltas = zip(sensors, rounded(fitted.columns.deltas), strict=True)
     on_delta = {
         "sensors.*.trigger.kind": "send_on_delta",
         **{join("sensors", sensor, "trigger", "delta"): delta for sensor, delta in deltas},
-        "sweep": {"sensors.*.trigger.scale": list(_SCALES)},
+        "sweep": {"sensors.*.trigger.scale": list(SCALES)},
     }
     return "\n".join(
         [
@@ -99,14 +101,24 @@ _NETWORK = """\
 """
 
 
+_SPIKES = """\
+# The log has spikes, which the fit left out. To have them neither sent nor scored, remove the # from the next line.
+# spikes = "drop"
+"""
+
+
 def _plant(fitted: Fitted, log: Mapping[str, Any]) -> str:
     model, names = MODELS[fitted.chosen.name], fitted.columns.names
     truth = {"truth": dict(zip(names, fitted.truth, strict=True))} if fitted.truth else {}
     against = "the `truth` columns" if truth else "the log itself, at its full rate"
     weights = " The weights make it the mean share of a column's variance, whatever the units." * (len(names) > 1)
-    table = {"kind": "recording", **log, **model.keys(fitted.chosen.parts, fitted.columns), **truth}
+    turns = fitted.angles or {}
+    angles = False if fitted.angles is None else {name: spell(turn) for name, turn in turns.items()} or None
+    table = {"kind": "recording", **log, "angles": angles, **model.keys(fitted.chosen.parts, fitted.columns), **truth}
+    heading, _, keys = to_toml({"plant": table}).partition("\n")
     return (
         _comment(f"The filter's model: {model.summary}.")
         + _comment(f"Error is measured against {against}.{weights}")
-        + to_toml({"plant": table})
+        + _comment("The `angles` are unwrapped, and the model is fitted to them so.") * any(turns.values())
+        + f"{heading}\n{_SPIKES * fitted.spiked}{keys}"
     )

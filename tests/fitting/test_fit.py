@@ -79,6 +79,36 @@ def test_a_jittery_clock_loses_no_rows(write_log, walk):
     assert cosim.simulate(fit.scenario).summary["packets_sent"] == 300
 
 
+def test_bursts_on_a_grid_lose_no_rows(write_log, walk):
+    random = np.random.default_rng(0)
+    times = 900 * np.cumsum(np.where(random.random(300) < 0.3, 1, random.integers(10, 80, 300)))
+    fit = cosim.fit(write_log({"time": times, "y": walk()}))
+    assert fit.scenario.to_dict()["step"] == "900 s"
+    assert cosim.simulate(fit.scenario).summary["packets_sent"] == 300
+
+
+def test_columns_with_times_of_their_own_are_fitted(write_log, walk):
+    times = np.cumsum(np.random.default_rng(0).exponential(10, 600)).round(2)
+    columns = {name: np.where(np.arange(600) % 6 == i, walk(600), np.nan) for i, name in enumerate("abcdef")}
+    fit = cosim.fit(write_log({"time": times, **columns}))
+    assert list(fit.columns["column"]) == list(columns)
+    assert len(fit.models) == 3
+
+
+def test_progress_goes_column_by_column(write_log, walk):
+    seen = []
+    cosim.fit(write_log({"time": TIME, "a": walk(), "b": walk(), "c": walk()}), progress=lambda *at: seen.append(at))
+    assert seen == [(done, 12) for done in (*range(10), 12)]
+
+
+@pytest.mark.parametrize(("terminal", "progress"), [(True, True), (True, False), (False, True)])
+def test_a_bar_is_drawn_if_asked_for_and_watched(write_log, walk, capsys, monkeypatch, terminal, progress):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    cosim.fit(write_log({"time": TIME, "y": walk()}), progress=progress)
+    assert ("Fitting" in capsys.readouterr().err) == (terminal and progress)
+
+
 @pytest.mark.parametrize(
     ("options", "key", "words"),
     [

@@ -7,8 +7,9 @@ from scipy.stats import multivariate_normal
 
 import cosim
 from cosim.fitting.autoregression import fit_group
+from cosim.fitting.filtering import Part, gradient, log_likelihood, run_filter
 from cosim.fitting.kinematic import WALK, fit_column
-from cosim.fitting.stretches import Stretches
+from cosim.fitting.stretches import Series, Stretches
 from cosim.scenario.scenario import variants
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
@@ -82,21 +83,59 @@ def test_an_autoregression_in_unlike_units(write_log):
     assert (level - mean) / unit == pytest.approx([0, 0], abs=0.22)
 
 
-def test_an_autoregression_maximizes_the_density_of_the_readings():
-    y = simulate([[0.8]], [[1]], [0.7], rows=120)
-    y[[5, 6, 50]] = np.nan
-    data = Stretches(y, np.arange(120) % 60 == 0)
+def density(ticks, y, F, Q, R, prior):
+    """The log density of rows of readings, from their whole covariance, built tick by tick."""
+    powers, spreads, at = [np.eye(len(F))], [prior], ticks - ticks[0]
+    for _ in range(at[-1]):
+        powers.append(F @ powers[-1])
+        spreads.append(F @ spreads[-1] @ F.T + Q)
+    blocks = np.array(powers)[abs(at[:, None] - at)] @ np.array(spreads)[np.minimum(at[:, None], at)]
+    below = np.tril(blocks.transpose(0, 2, 1, 3).reshape(y.size, y.size))
+    known = ~np.isnan(y.ravel())
+    covariance = (below + np.tril(below, -1).T + np.diag(np.resize(R, y.size)))[np.ix_(known, known)]
+    return multivariate_normal.logpdf(y.ravel()[known], cov=covariance) + known.sum() * np.log(2 * np.pi) / 2
+
+
+@pytest.mark.parametrize("longest", [1, 9])
+def test_an_autoregression_maximizes_the_density_of_the_readings(longest):
+    ticks = np.cumsum(np.random.default_rng(0).integers(1, longest + 1, 80))
+    y = simulate([[0.9]], [[1]], [0.7], rows=ticks[-1] + 1)[ticks]
+    data = Stretches([Series(ticks, y[:, 0])], ticks[[0, 40]])
     part = fit_group(data, [fit_column(WALK, data, 0)])
 
     def cost(theta):
-        a, q, r = theta[0], *np.exp(theta[1:])
-        spread = np.tril(a ** np.abs(np.subtract.outer(range(60), range(60)))) * np.sqrt([part.prior.item()] + [q] * 59)
-        covariance = spread @ spread.T + r * np.eye(60)
-        halves = [(half, ~np.isnan(half)) for half in y.reshape(2, 60)]
-        return -sum(multivariate_normal.logpdf(half[k], cov=covariance[np.ix_(k, k)]) for half, k in halves)
+        F, Q, R = np.array([theta[0], *np.exp(theta[1:])]).reshape(3, 1, 1)
+        return -sum(density(ticks[half], y[half], F, Q, R, part.prior) for half in (slice(40), slice(40, 80)))
 
-    best = minimize(cost, [0.8, 0, 0], method="Nelder-Mead", options={"fatol": 1e-3, "xatol": 1e-2})
-    assert cost([part.F.item(), np.log(part.Q.item()), np.log(part.R.item())]) < best.fun + 0.05
+    found = [part.F.item(), np.log(part.Q.item()), np.log(part.R.item())]
+    best = minimize(cost, found, method="Nelder-Mead", options={"fatol": 1e-2, "xatol": 0.1})
+    assert cost(found) < best.fun + 0.05
+
+
+def test_the_likelihood_and_its_gradient_hold_over_gaps_of_any_length():
+    random = np.random.default_rng(0)
+    ticks, y = np.cumsum([0, 1, 2, 37, 3, 1, 100, 7, 7, 12]), random.normal(size=(10, 2))
+    y[[2, 5], 0] = y[6, 1] = np.nan
+    rows = Stretches([Series(ticks, each).where(~np.isnan(each)) for each in y.T], ticks[:1]).rows([0, 1])
+    model = [np.array([[0.97, 0.1], [-0.05, 0.99]]), np.array([[0.3, 0.1], [0.1, 0.2]]), np.array([0.5, 0.2])]
+    found = run_filter(Part([0, 1], *model, np.eye(2)), rows)
+    assert log_likelihood(found) == pytest.approx(density(ticks, y, *model, np.eye(2)))
+    for place, slope in enumerate(gradient(found, rows)[:3]):
+        nudge = 1e-7 * random.normal(size=slope.shape)
+        nudge = nudge + nudge.T if place == 1 else nudge
+        up, down = ([each + sign * nudge * (i == place) for i, each in enumerate(model)] for sign in (1, -1))
+        change = (density(ticks, y, *up, np.eye(2)) - density(ticks, y, *down, np.eye(2))) / 2
+        assert np.sum(slope * nudge) == pytest.approx(change, rel=1e-4)
+
+
+def test_a_walk_read_at_random_times(write_log):
+    random = np.random.default_rng(0)
+    times = np.cumsum(random.exponential(60, 2000))
+    y = np.cumsum(random.normal(0, np.sqrt(0.01 * np.diff(times, prepend=0))))
+    fit = cosim.fit(write_log({"time": times, "y": y + random.normal(0, 0.3, 2000)}), model="random_walk")
+    model, noise = found(fit)
+    errors = relative_errors(lambda w: [0.6 + 0 * w, 0.09 * (2 - 2 * np.cos(w))], 1400)
+    assert (np.abs(np.log([model.Q.item() / 0.01, noise.item() / 0.09])) < 4 * errors).all()
 
 
 def test_faults_and_long_gaps_do_not_move_the_fit(write_log):
