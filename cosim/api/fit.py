@@ -104,7 +104,7 @@ def fit(
     time: str | None = None,
     period: str | float | None = None,
     time_unit: str | float | None = None,
-    series: str | None = None,
+    series: str | Sequence[str] | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     missing: str | float | Sequence[str | float] = (),

@@ -31,6 +31,7 @@ def _option(flag: str, metavar: str, text: str) -> Any:
 
 _MODEL = "random_walk, constant_velocity or autoregression. By default, the one that predicts best."
 _COLUMNS = "Those to fit, with commas between them and * for any text. By default, all that look like readings."
+_SERIES = "The id columns of a long layout, with commas between them."
 
 
 def fit(
@@ -44,7 +45,7 @@ def fit(
     time: Annotated[str | None, _option("--time", "NAME", "The time column.")] = None,
     period: Annotated[str | None, _option("--period", "TIME", "The time between rows, as in 30s.")] = None,
     time_unit: Annotated[str | None, _option("--time-unit", "TIME", "The time column's unit, as in ms.")] = None,
-    series: Annotated[str | None, _option("--series", "NAME", "The id column of a long layout.")] = None,
+    series: Annotated[list[str] | None, _option("--series", "NAMES", _SERIES)] = None,
     date_order: Annotated[str | None, _option("--date-order", "ORDER", "dmy, mdy or ymd.")] = None,
     decimal: Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: a point or a comma.")] = None,
     missing: Annotated[list[str] | None, _option("--missing", "MARK", "Marks a gap, as -999 may. Repeatable.")] = None,
@@ -69,7 +70,7 @@ def fit(
                 time=time,
                 period=period,
                 time_unit=time_unit,
-                series=series,
+                series=series[0] if series and len(series) == 1 else series or None,
                 date_order=date_order,
                 decimal=decimal,
                 missing=missing or (),

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
+from cosim.files.logs.date_parts import is_part
 from cosim.files.logs.recordings import Recording
-from cosim.files.tables.cells import words
+from cosim.files.tables.cells import split_unit, words
 from cosim.files.text.decoding import count, some
+from cosim.files.text.units import unit_factor
 from cosim.numerics.arrays import Floats
 from cosim.scenario import limits
 
@@ -16,6 +18,10 @@ FEWEST_VALUES = 40
 MOST_COLUMNS = 200
 _LABELS = frozenset({"id", "label", "class", "flag", "flags", "status", "mode", "code", "crc", "checksum"})
 _COUNTERS = frozenset({"seq", "sequence", "seqno", "counter", "index", "epoch", "packet", "frame", "sample", "reading"})
+_COUNTERS |= {"record", "rec"}
+_STAMPS = frozenset({"stamp", "timestamp", "nsec", "nsecs", "nanosec"})
+_CLOCKS = _STAMPS | {"time", "t", "ts", "clock", "uptime", "elapsed", "epoch", "utc", "unix", "tow", "itow", "tick"}
+_CLOCKS |= {"ticks", "millis", "micros", "sec", "secs", "seconds", "ms", "us", "ns", "minutes", "hours", "date"}
 
 
 def choose(
@@ -78,7 +84,7 @@ def _readings(log: Recording, true: list[int], notes: list[str]) -> list[int]:
     for column, name in enumerate(log.columns):
         if column not in true:
             values, content = _known(log, column), log.values[:, column].tobytes()
-            if reason := _flaw(values) or _role(name, values) or ("a copy of another" if content in kept else ""):
+            if reason := _flaw(values) or _role(log, column) or ("a copy of another" if content in kept else ""):
                 left_out.setdefault(reason, []).append(name)
             else:
                 kept[content] = column
@@ -104,14 +110,36 @@ def _flaw(values: Floats) -> str:
     return "constant" if np.ptp(values) <= max(1e-12 * np.abs(values).max(), 1e-50) else ""
 
 
-def _role(name: str, values: Floats) -> str:
-    """What the values are if they are not readings."""
+def _role(log: Recording, column: int) -> str:
+    """What a column's values are if they are not readings."""
+    name, values = log.columns[column], _known(log, column)
     steps, named = np.diff(values), set(words(name))
     usual, whole = np.median(steps), (values == np.rint(values)).all()
     if usual and np.mean(np.abs(steps - usual) <= 1e-6 * abs(usual)) > 0.9:
         return "a counter or clock"
     if whole and named & _COUNTERS and np.mean(steps > 0) > 0.9:
         return "a counter or clock"
+    if _is_clock(name, log.times[~np.isnan(log.values[:, column])], values):
+        return "a counter or clock"
     if whole and (len(np.unique(values)) <= 2 or named & _LABELS):
         return "a label"
+    if whole and np.mean((steps == 1) | (steps == -np.ptp(values))) > 0.9 and np.mean(steps == -1) < 0.01:
+        return "a counter or clock"
     return ""
+
+
+def _is_clock(name: str, times: Floats, values: Floats) -> bool:
+    """Whether these are a second time stamp, or a part of one. To rise steadily is not enough, as a reading may."""
+    named, whole = words(split_unit(name)[0]), bool((values == np.rint(values)).all())
+    if whole and (is_part(name) or not _STAMPS.isdisjoint(named) or named[-1:] == ["dt"]):
+        return True
+    lag = len(values) // 8
+    rates = (values[lag:] - values[:-lag]) / (times[lag:] - times[:-lag])
+    rate = float(np.median(rates))
+    if rate <= 0 or np.mean(np.abs(rates - rate) < 0.2 * rate) < 0.7:
+        return False
+    if not _CLOCKS.isdisjoint(named) or unit_factor(split_unit(name)[1], "time"):
+        return True
+    keeps_time = any(abs(rate * unit - 1) < 0.01 for unit in (1, 1e-3, 1e-6, 1e-9))
+    is_large = values.min() > 1e9 or (whole and rate > 2) or name.isdecimal()
+    return bool(keeps_time and is_large and np.mean(np.diff(values) >= 0) > 0.9)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, StrictFloat, StrictStr
 
 from cosim.files.logs.recordings import Recording, read_recording
 from cosim.numerics.arrays import Floats, Ints
-from cosim.scenario.fields import SECOND, Name, PositiveDuration, choice, one_or_more
+from cosim.scenario.fields import SECOND, Name, Names, PositiveDuration, choice, one_or_more
 from cosim.scenario.inputs import Inputs
 from cosim.scenario.settings import Settings
 
@@ -27,8 +27,8 @@ class LogTable(Settings):
     """The time between rows, or for each count of the time column."""
     time_unit: Annotated[PositiveDuration, BeforeValidator(_one_of_unit)] | None = None
     """What one unit of the time column stands for."""
-    series: Name | None = None
-    """The id column of a long layout, or "" for a wide one."""
+    series: Names | None = None
+    """The id columns of a long layout, or "" for a wide one."""
     date_order: Annotated[Literal["dmy", "mdy", "ymd"], choice("dmy", "mdy", "ymd")] | None = None
     """The order of day, month and year."""
     decimal: Annotated[Literal[".", ","], choice(".", ",")] | None = None

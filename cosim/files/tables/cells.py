@@ -5,21 +5,30 @@ from collections.abc import Sequence
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "missing", "?", "-", "--", "---", "–", "—"}
-    | {".", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"}
+    | {".", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "ovf", "unavailable", "unknown"}
 )
 TRUTH = {"true": 1.0, "false": 0.0}
 
 _DIGITS = r"(?:\d{1,3}(?:[ '\u2019\xa0\u202f]\d{3})+(?:[.,]\d+)?|\d+(?:[.,]\d+)*\.?|[.,]\d+)"
 NUMBER = re.compile(rf"[+\-−]?(?:{_DIGITS}(?:[eEdD][+\-−]?\d+)?|inf|Inf|INF)")
 QUANTITY = re.compile(rf"(?P<number>{NUMBER.pattern})\s?(?P<unit>%|°?[^\W\d]{{1,7}}(?:/\w{{1,3}})?)")
-CLOCK = re.compile(r"\d{1,4}:\d\d(?::\d\d)?(?:[.,:]\d+)?(?:\s?[AaPp]\.?[Mm]\.?)?(?:Z|[+-]\d\d:?\d\d)?")
+UNIT = re.compile(
+    r"[(\[].*[)\]]|-|%.*|[°*].*|.*[/^²].*|[nuµμmck]?(?:s|m|g|v|a|w|t|n|pa|hz|bar|rad)|sec(?:onds?)?|min(?:utes)?|hr?|hours"
+    r"|deg.*|celsius|[ckf]|hpa|pp[mb]|lux|lx|rpm|dbm?|psi|mv|utc|[kmg]?bps|units?|volts?|amps?|percent|met(?:er|re)s"
+    r"|ts|rn|yr|mo|dy|mn",
+    re.I,
+)
+CLOCK = re.compile(r"\d{1,4}:(?:\d\d?:\d\d?|\d\d)(?:[.,:]\d+)?(?:\s?[AaPp]\.?[Mm]\.?)?(?:Z|[+-]\d\d:?\d\d)?")
 DAY = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}"
     r"|(?:[^\W\d]{2,9}\.?,? )?(?:\d{1,2}(?:st|nd|rd|th|\.)?[-/ ]?[^\W\d]{3,9}\.?,?[-/ ]?\d{2,4}"
     r"|[^\W\d]{3,9}\.?[- ] ?\d{1,2}(?:st|nd|rd|th)?,?[- ](?:[\d:]{8} )?\d{4})"
-    r"|\d{4}-[^\W\d]{3}-\d\d|\d{8}(?=T\d)"
+    r"|\d{4}-[^\W\d]{3}-\d\d|\d{8}(?=T\d)|(?:19|20)\d\d[01]\d[0-3]\d(?=[_:-]\d{4}| \d\d:)"
 )
-_TIME = rf"(?:[T_,\s]+(?:at )?{CLOCK.pattern}|T\d{{4,6}}(?:\.\d+)?)\s?(?:[A-Z]{{1,4}})?(?:[+-]\d\d?(?::?\d\d)?)?"
+_TIME = (
+    rf"(?:(?:[T_,\s]+(?:at )?|[-/:]| - )(?:{CLOCK.pattern}|\d\d?:\d|\d\d?[-._]\d\d[-._]\d\d(?:[.,]\d+)?)"
+    r"|[T_:-]\d{4,6}(?:\.\d+)?)\s?(?:[A-Z]{1,4})?(?:[+-]\d\d?(?::?\d\d)?)?"
+)
 _DATE = re.compile(rf"(?:{DAY.pattern})(?:{_TIME})?|{CLOCK.pattern}")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
 
@@ -42,6 +51,11 @@ def is_value(cell: str) -> bool:
     if len(cell) > 400:
         return False
     return bool(NUMBER.fullmatch(cell) or QUANTITY.fullmatch(cell)) or is_date(cell) or cell.lower() in TRUTH
+
+
+def is_names(row: Sequence[str]) -> bool:
+    """Whether `row` has text, and no cell that is a value."""
+    return not all(map(is_missing, row)) and not any(map(is_value, row))
 
 
 def identifiers(cells: Sequence[str]) -> list[str]:

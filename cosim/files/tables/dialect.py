@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +13,7 @@ from cosim.files.tables.cells import is_number, is_value
 MAX_CELLS = 25_000_000
 SPACE = " "
 
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|VALUE!|DIV/0!|NUM!|REF!)|%|//)[#%/\s]*(.*)")
+COMMENT = re.compile(r"\s*(?:#(?![,;][^,;\s]|N/A|NV\b|VALUE!|DIV/0!|NUM!|REF!)|%|//)[#%/\s]*(.*)")
 _QUOTED = re.compile(r'"[^"]*"|\{[^{}]*\}')
 _WORD = re.compile(r""""((?:[^"]|"")*+)"|'([^']*+)'(?!\S)|(#.*)|(\{.*\}|\S+)""")
 
@@ -24,8 +25,8 @@ class Grid:
     rows: list[list[str]]
     lines: list[int]
     separator: str = ""
-    commented: list[str] = field(default_factory=list)
-    """The cells of the last comment above the rows, which may be a header."""
+    comments: list[list[str]] = field(default_factory=list)
+    """The cells of the comments above the rows, of which the last may be a header."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -41,12 +42,14 @@ def split_text(text: str, path: Path, *, single_column: bool = True) -> Grid:
         raise too_many_cells(path)
     kept: list[str] = []
     numbers: list[int] = []
-    comment = separator = ""
+    comments: deque[str] = deque(maxlen=100)
+    separator = ""
     for number, line in enumerate(text.split("\n"), 1):
         if not line or line.isspace():
             continue
-        if found := _COMMENT.match(line):
-            comment = comment if kept else found[1]
+        if found := COMMENT.match(line):
+            if not kept and found[1]:
+                comments.append(found[1])
         elif not kept and (stated := re.fullmatch(r'"?sep=(.)"?\s*', line, re.I)):
             separator = stated[1]
         else:
@@ -55,7 +58,7 @@ def split_text(text: str, path: Path, *, single_column: bool = True) -> Grid:
     separator = separator or _find_separator(kept, single_column)
     if text.count(separator) + len(kept) > MAX_CELLS * (3 if separator == SPACE else 1):
         raise too_many_cells(path)
-    grid = Grid([], [], separator, _split_line(comment, separator))
+    grid = Grid([], [], separator, [_split_line(comment, separator) for comment in comments])
     for number, row in _rows(kept, numbers, separator, path):
         if any(row):
             grid.rows.append(row)
@@ -149,7 +152,7 @@ def _find_separator(lines: list[str], single_column: bool) -> str:
 def _tabs_are_spaces(first: str, lines: list[str], cells: list[str]) -> bool:
     """Whether tabs are mixed with spaces, or repeated to line columns up."""
     widths = {len(line.split()) for line in lines}
-    is_ragged = len({line.rstrip().count("\t") for line in [first, *lines] if "\t" in line}) > 1
+    is_ragged = len({line.rstrip().count("\t") for line in [first, *lines] if "\t" in line.rstrip()}) > 1
     if is_ragged and len(widths) == 1 and not any(" " in cell for cell in cells) and len(first.split()) in widths:
         return True
     return any(" " in cell and all(map(is_number, cell.split())) and not is_number(cell) for cell in cells)

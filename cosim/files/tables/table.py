@@ -3,18 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain, compress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError, suggest
-from cosim.files.tables.cells import CLOCK, DAY, QUANTITY, is_date, is_missing, is_number, is_value, split_unit
+from cosim.files.tables.cells import QUANTITY, is_missing, is_number, is_value, split_unit, words
 from cosim.files.tables.dialect import MAX_CELLS, SPACE, Grid, split_text, too_many_cells
 from cosim.files.tables.header import IsHeader, extent, find_header
+from cosim.files.tables.names import settle_names
 from cosim.files.tables.numbers import AmbiguousNumberError, could_be_either, decimal_mark, plain_numbers, to_number
 from cosim.files.tables.xlsx import is_workbook, split_workbook
 from cosim.files.text.decoding import count, decode, read_bytes
@@ -36,6 +37,10 @@ class Table:
     short_lines: list[int]
     """The lines that have fewer cells than the table has columns."""
     stated_decimal: str | None = None
+    preamble: list[list[str]] = field(default_factory=list)
+    """The cells of the comments and titles above the header."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """Further names that columns answer to, and their own."""
 
     @cached_property
     def decimal(self) -> str:
@@ -48,6 +53,15 @@ class Table:
 
     def error(self, row: int, problem: str, mend: str, key: str = "") -> ScenarioError:
         return ScenarioError(f"line {self.lines[row]} {problem}", mend, key=key, file=self.path)
+
+    def drop(self, unwanted: Sequence[bool], why: str) -> None:
+        """Skip the rows that `unwanted` marks, with a note."""
+        if any(unwanted):
+            first = next(compress(self.lines, unwanted))
+            self.notes.append(f"Skipped {count(sum(unwanted), 'row')} {why}, first on line {first}.")
+            kept = [not each for each in unwanted]
+            self.columns = [list(compress(column, kept)) for column in self.columns]
+            self.lines = list(compress(self.lines, kept))
 
     def number(self, row: int, column: int, cell: str) -> float:
         """The number that `cell` spells, or NaN for a gap. Its place is for messages."""
@@ -65,7 +79,7 @@ class Table:
                 raise self.error(
                     row, f"{found}, whose mark may be for decimals or thousands", mend, "decimal"
                 ) from None
-            mend = "Correct it. For a recording, list it under missing if it marks a gap."
+            mend = f"Correct it. If it marks a gap in a recording, set missing = {self.columns[column][row][:40]!r}."
             raise self.error(row, f"{found}, which is not a number", mend) from None
 
     def numbers(self, column: int, missing: Collection[str] = ()) -> NDArray[np.float64]:
@@ -111,6 +125,7 @@ def find_column(name: str, names: Sequence[str]) -> int:
             if fold(re.sub(r"\s*[(\[][^()\[\]]*[)\]]", "", other)) == fold(name)
         ],
         [index for index, other in enumerate(names) if fold(other) == fold(split_unit(name)[0])],
+        [index for index, other in enumerate(names) if words(other) == words(name) != []],
     ):
         if len(matches) == 1:
             return matches[0]
@@ -127,13 +142,9 @@ def read_grid(path: Path, data: bytes, *, single_column: bool = True) -> Grid:
     return split_text(decode(data, path), path, single_column=single_column)
 
 
-def read_table(path: Path, *, decimal: str | None = None) -> Table:
-    """A table from delimited text or a workbook. `decimal` settles numbers such as 1,234."""
-    if decimal not in (None, ".", ","):
-        raise ScenarioError(f"{decimal!r} is not a decimal mark", 'Write "." or ",".', key="decimal", file=path)
-    table = make_table(read_grid(path, read_bytes(path)), path)
-    table.stated_decimal = decimal
-    return table
+def read_table(path: Path) -> Table:
+    """A table from delimited text or a workbook."""
+    return make_table(read_grid(path, read_bytes(path)), path)
 
 
 def make_table(grid: Grid, path: Path, *, is_header: IsHeader | None = None, labels: int = 0) -> Table:
@@ -158,11 +169,18 @@ def make_table(grid: Grid, path: Path, *, is_header: IsHeader | None = None, lab
         rows, lines = rows[:-1], lines[:-1]
     names = header.names[: extent(header.names)]
     width = _width(rows, lines, names, labels > 0, path)
-    short = [line for row, line in zip(rows, lines, strict=True) if len(row) < width and grid.separator]
+    # A last column of remarks may be left out where there are none.
+    lasts = [row[width - 1] for row in rows if len(row) >= width]
+    longest = width if grid.separator == SPACE or any(map(is_value, lasts)) else width - 1
+    short = [line for row, line in zip(rows, lines, strict=True) if len(row) < longest and grid.separator]
     padded = (row if len(row) == width else (row + [""] * width)[:width] for row in rows)
     columns: list[Sequence[str]] = list(zip(*padded, strict=True))
     table = Table(path, names, columns, lines, bool(names), grid.separator, notes, short)
-    _settle_names(table, is_padded=len(header.names) >= width)
+    table.preamble = grid.comments + grid.rows[: header.first]
+    try:
+        notes += settle_names(names, columns, grid.separator, is_padded=len(header.names) >= width)
+    except ScenarioError as error:
+        raise table.error(0, error.problem, error.mend) from None
     return table
 
 
@@ -173,11 +191,9 @@ def _width(rows: list[list[str]], lines: list[int], names: list[str], ragged: bo
     # The last column may be mostly empty, where its cells are still there or nothing says how many there are.
     if (not names and (ragged or len(set(map(len, rows))) == 1)) or min(map(len, rows)) > width == len(names) + 1:
         width = max(lengths)
-    if max(lengths) > width or (names and width > len(names) + 1):
-        expected = len(names) or width
-        row = next(
-            index for index, length in enumerate(lengths) if length > (width if max(lengths) > width else expected)
-        )
+    expected = len(names) if ragged and names and width > len(names) + 1 else width
+    if max(lengths) > expected:
+        row = next(index for index, length in enumerate(lengths) if length > expected)
         raise ScenarioError(
             f"line {lines[row]} has {lengths[row]} cells, where the table has {count(expected, 'column')}",
             "Put quotes around cells that hold the separator, such as decimal commas, and name every column.",
@@ -186,53 +202,6 @@ def _width(rows: list[list[str]], lines: list[int], names: list[str], ragged: bo
     if width * len(rows) > MAX_CELLS:
         raise too_many_cells(path)
     return width
-
-
-def _settle_names(table: Table, is_padded: bool) -> None:
-    """Give each column one name of its own, and drop the columns that are only margins or row names."""
-    names, columns = table.names, table.columns
-    if table.separator == SPACE and 0 < len(names) < len(columns):
-        _join_dates(columns)
-    if names and len(names) < len(columns) and not is_padded:
-        # The extra cell could as well be the decimals of the last number.
-        is_split = table.separator == "," and all(
-            re.fullmatch(r"-?\d+,\d+", f"{a},{b}") for a, b in zip(*columns[-2:], strict=True)
-        )
-        if is_split or not (_are_row_names(columns[0]) or is_date(columns[0][0])):
-            problem = f"has {len(columns)} cells under {count(len(names), 'name')}"
-            raise table.error(0, problem, "Name every column, and put quotes around cells that hold the separator.")
-        names.insert(0, "")
-    if names and not names[0] and len(columns) > 1 and _are_row_names(columns[0]):
-        table.notes.append("Skipped the unnamed first column, which holds row names.")
-        del names[0], columns[0]
-    names += [""] * (len(columns) - len(names))
-    while not names[0] and not any(columns[0]):
-        del names[0], columns[0]
-    taken: set[str] = set()
-    for index, name in enumerate(names):
-        unique, copy = name or str(index + 1), 1
-        while unique in taken:
-            copy += 1
-            unique = f"{name or index + 1}_{copy}"
-        if copy > 1:
-            table.notes.append(f"Column {index + 1} repeats the name {name!r}, so it is called {unique!r}.")
-        names[index] = unique
-        taken.add(unique)
-
-
-def _join_dates(columns: list[Sequence[str]]) -> None:
-    """Undo the split of a date from its time of day at the space between them."""
-    for index, (days, clocks) in enumerate(pairwise(columns)):
-        if DAY.fullmatch(days[0]) and CLOCK.fullmatch(clocks[0]):
-            columns[index : index + 2] = [[f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]]
-            return
-
-
-def _are_row_names(cells: Sequence[str]) -> bool:
-    """Whether `cells` number or name the rows, as R and pandas write them."""
-    if all(cell.isdecimal() and len(cell) < 10 for cell in cells):
-        return all(int(first) < int(second) for first, second in pairwise(cells))
-    return len(set(cells)) == len(cells) and all(cell and not is_value(cell) for cell in cells[:100])
 
 
 def read_numbers(path: Path) -> NDArray[np.float64]:
