@@ -86,7 +86,7 @@ def test_sources_without_a_clock_are_split(write):
     assert_array_equal([log.times, known(log, "temp_1")], [5 * I[:80], WALKS[1, 1::3]])
 
 
-@pytest.mark.parametrize(("ids", "temp"), [(I % 3 + 1, NOISE), (ANY + 1, 5 * ANY + NOISE)])
+@pytest.mark.parametrize(("ids", "temp"), [(I % 3 + 1, NOISE), (ANY + 1, np.take([18, 24, 21], ANY) + NOISE)])
 def test_an_id_that_the_readings_do_not_prove_is_pointed_out(write, ids, temp):
     log = read_recording(write(t=I, k=ids, temp=temp))
     assert log.columns == ("k", "temp")
@@ -110,13 +110,29 @@ def test_sources_without_an_id_are_refused_unless_they_are_said_to_be_one(write,
         {"u": I // 5 % 2, "y": 5 * (I // 5 % 2) + NOISE},
         {"u": 3.3 * (I % 2), "y": WALK},
         {"gear": I // 30 % 4, "y": 5 * (I // 30 % 4) + WALK},
+        {"valve": ANY, "y": 5 * ANY + WALK},
+        {"y": 3 * (I % 4 < 2) + NOISE},
+        {"y": np.sin(2.085 * I) + NOISE / 10},
         {"k": I % 4, "y": WALK},
         {"k": I % 10, "y": np.sin(I * np.pi / 5) + NOISE / 10},
         {"y": np.sin(2.05 * I) + NOISE / 10},
         {"sensor": 510 + ANY + I // 40, "volt": (510 + ANY + I // 40) / 200},
         {"cloud source": np.take(["A", "B", "C"], I // 7 % 3), "y": WALK},
     ],
-    ids=["binary input", "square wave", "toggle", "few levels", "counter", "phase", "tone", "converter", "flag"],
+    ids=[
+        "binary input",
+        "square wave",
+        "toggle",
+        "few levels",
+        "stepped input",
+        "fast square",
+        "beat",
+        "counter",
+        "phase",
+        "tone",
+        "converter",
+        "flag",
+    ],
 )
 def test_one_source_raises_no_alarm(write, columns):
     log = read_recording(write(t=I, **columns))

@@ -47,8 +47,9 @@ def find_parts(table: Table) -> Parts:
     indices = range(len(table.columns))
     clocks = [index for index in indices if _holds(table, index, CLOCK.pattern)]
     days = [index for index in indices if _holds(table, index, DAY.pattern)]
-    if len(days) == 2 and not clocks and _holds(table, days[1], _DOTTED):
-        clocks.append(days.pop())
+    if len(days) == 2 and not clocks:
+        clocks = [index for index in days if _holds(table, index, _DOTTED)][-1:]
+        days = [index for index in days if index not in clocks]
     days = days or [index for index in indices if _holds(table, index, r"(?:19|20)\d\d[01]\d[0-3]\d")][:1]
     named = [index for index in indices if table.names[index].lower() == "date"]
     days = days or [index for index in named if _holds(table, index, r"\d\d[0-3]\d{3}")]

@@ -92,19 +92,20 @@ def read_recording(
         table.notes.append(f"Time comes from period, and not from {some([table.names[index] for index in unused])}.")
         others = [index for index in others if index not in unused]
     numbers = Values(table, others, missing)
-    keys = _choose_keys(table, series, others, Readings(times, numbers.columns, numbers.rough()))
+    rough = numbers.rough()
+    keys = _choose_keys(table, series, others, Readings(times, numbers.columns, rough))
     labels, groups = label_rows(table, keys)
     columns = [column for column in numbers.columns if column not in keys]
-    values = numbers.final(keys, labels, groups)
+    values, rough = numbers.final(keys, labels, groups), rough[:, np.isin(numbers.columns, columns)]
     if times is None:
         assert period is not None
         times = np.round(_rank_in_group(groups) * period, 9)
     elif clock:
-        times = undo_restarts(table, times, groups, values)
-        check_order(table, table.names[clock.columns[0]], times, groups, values, is_stated=time is not None)
+        times = undo_restarts(table, times, groups, rough)
+        check_order(table, table.names[clock.columns[0]], times, groups, rough, is_stated=time is not None)
         check_span(table, times)
     if series is None:
-        check_turns(table, groups, Readings(times, columns, values))
+        check_turns(table, groups, Readings(times, columns, rough))
     suffixes = [f"_{label}" for label in labels] if keys else [""]
     names = tuple(table.names[column] + suffix for column in columns for suffix in suffixes)
     aliases = {alias + suffix: name + suffix for alias, name in table.aliases.items() for suffix in suffixes}

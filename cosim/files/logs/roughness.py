@@ -10,21 +10,24 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-FEWEST_PAIRS = 8
+_FEWEST = 8
 
 
-def jumps(values: Array, rows: Rows, later: Rows) -> Array:
-    """Each column's mean absolute change between pairs of rows, or NaN where few pairs have values.
+def sizes(changes: Array) -> Array:
+    """Each column's mean absolute value, or NaN where it has few values.
 
     The largest twentieth is left out, so that spikes and marks such as -999 do not decide it.
     """
-    means = np.full(values.shape[1], np.nan)
-    for column, readings in enumerate(values.T):
-        changes = np.abs(np.clip(readings[later], -1e300, 1e300) - np.clip(readings[rows], -1e300, 1e300))
-        changes = np.sort(changes[~np.isnan(changes)])
-        if len(changes) >= FEWEST_PAIRS:
-            means[column] = np.sum(changes[: len(changes) - len(changes) // 20] / len(changes))
+    means = np.full(changes.shape[1], np.nan)
+    for column, each in enumerate(np.abs(changes).T):
+        if len(known := np.sort(each[~np.isnan(each)])) >= _FEWEST:
+            means[column] = known[: len(known) - len(known) // 20].mean()
     return means
+
+
+def jumps(values: Array, rows: Rows, later: Rows) -> Array:
+    """The `sizes` of the changes between pairs of rows."""
+    return sizes(values[later] - values[rows])
 
 
 def along(values: Array, order: Rows, lag: int = 1) -> Array:
@@ -41,13 +44,11 @@ def neighbours(groups: Rows, order: Rows) -> tuple[Rows, Rows]:
 
 def centred(values: Array, groups: Rows) -> Array:
     """The values less the mean of their group."""
-    result = np.clip(values, -1e100, 1e100)
+    result, size = values.copy(), int(groups.max(initial=0)) + 1
     for readings in result.T:
         known = ~np.isnan(readings)
-        size = int(groups.max()) + 1
-        readings -= (
-            np.bincount(groups[known], readings[known], size) / np.bincount(groups[known], None, size).clip(1)
-        )[groups]
+        counts = np.bincount(groups[known], minlength=size).clip(1)
+        readings -= (np.bincount(groups[known], readings[known], size) / counts)[groups]
     return result
 
 

@@ -76,7 +76,10 @@ def _restart(times: Array, values: Array, before: Rows, after: Rows, step: float
         is_other = same.all(axis=1).mean() < 0.5  # Or else the same rows were saved twice.
     else:
         both = np.concatenate([old, new])
-        is_other = bool(np.any(along(values, both[np.argsort(times[both])]) > 1.5 * along(values, both)))
+        merged = both[np.argsort(times[both])]
+        # Late rows fill the pauses between the others, and those of a second run may crowd them.
+        is_crowded = len(both) > 20 and np.mean(np.diff(times[merged]) < step / 5) > 0.4
+        is_other = bool(np.any(along(values, merged) > (0.8 if is_crowded else 1.5) * along(values, both)))
     return (wrap if is_wrap else back) if is_other else 0
 
 

@@ -78,19 +78,17 @@ def guess_unit(table: Table, name: str, counts: NDArray[np.float64]) -> float | 
             return unit
     if epoch and not (is_whole and is_steady and step * epoch > 1900 and not _is_round(step * epoch)):
         return epoch
-    if np.median(np.abs(counts)) > _LARGEST_SECONDS:
+    if np.quantile(np.abs(counts), 0.5, method="lower") > _LARGEST_SECONDS:
         return None
     # Nobody logs every 1001 or 4000 seconds. These are a controller's counts since it started.
-    if is_whole and is_steady and step >= 450 and not _is_round(step):
-        if name == "timestamp" and counts.min() >= 1e6 and (step > 1900 or _has_arrays(table)):
-            return 1e-6
-        if np.ptp(steps[np.abs(steps - step) <= 0.25 * step]) > 0:
-            return 1e-3 if step < 1e5 else None
-    return 1e-6 if name == "timestamp" and is_whole and step >= 450 and not epoch and _has_arrays(table) else 1.0
-
-
-def _has_arrays(table: Table) -> bool:
-    return any(re.fullmatch(r"[a-z_]+\[0\]", name) for name in table.names)
+    is_odd = is_whole and step >= 450 and not _is_round(step)
+    if name == "timestamp" and is_whole and step >= 450:
+        has_arrays = any(re.fullmatch(r"[a-z_]+\[0\]", each) for each in table.names)
+        if has_arrays or (is_odd and step > 1900 and counts.min() >= 1e6 and (is_steady or counts.min() < 3e8)):
+            return 1e-6  # PX4 again, in a topic with one stamp.
+    if is_odd and is_steady and np.ptp(steps[np.abs(steps - step) <= 0.25 * step]) > 0:
+        return 1e-3 if step < 1e5 else None
+    return 1.0
 
 
 def _is_round(seconds: float) -> bool:

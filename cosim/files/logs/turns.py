@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import ScenarioError
-from cosim.files.logs.roughness import Array, Rows, along, centred, jumps, levels, neighbours
+from cosim.files.logs.roughness import Array, Rows, along, centred, jumps, levels, neighbours, sizes
 from cosim.files.tables.table import Table
 
 FEW = 12  # sources that may take turns without a name to show it
@@ -77,8 +77,9 @@ def judge(key: Key, groups: Rows, readings: Readings) -> Literal["sources", "dou
     changes, chance = key.codes[rows] != key.codes[later], 1 - np.sum(shares**2)
     if changes.mean() < (0.1 if is_likely else max(0.2, 0.8 * chance)):
         return "doubtful" if is_likely and not key.is_id else "reading"
-    # A column with no more values than the key has may be computed from it.
-    values, finer = readings.values[:, ~is_own & (readings.levels > max(4, len(shares)))], combine(groups, key.codes)
+    finer = combine(groups, key.codes)
+    is_free = sizes(centred(readings.values[order], key.codes[order])) > 1e-9 * sizes(readings.values[order])
+    values = readings.values[:, is_free & (readings.levels > 2)]  # Not the columns that the key settles, or switches.
     mixed, apart = jumps(values, rows, later), jumps(values, *neighbours(finer, order))
     is_smoother = mixed > 2 * apart
     is_smoother &= 5 * is_smoother.sum() >= np.sum(mixed > 0)  # Among many columns, one may follow a flag.
@@ -90,12 +91,25 @@ def judge(key: Key, groups: Rows, readings: Readings) -> Literal["sources", "dou
         if is_smoother.any() or ((key.is_named or key.is_text) and not is_rougher):
             return "sources"
         return "doubtful" if is_few and not is_rougher and np.any(mixed < 1.5 * apart) else "counter"
-    wanders = (jumps(centred(values, finer), rows[changes], later[changes]) > 1.7 * apart) & (apart > 0)
-    is_moved = is_few and np.any(is_smoother & (mixed > 5 * apart))
+    rows, later = rows[changes], later[changes]
+    if len(rows) > 4 * len(shares) ** 2:  # Each change of the key has its own mean, where there are enough of them.
+        offsets = sizes(centred(values[later] - values[rows], combine(finer[rows], finer[later])))
+    else:
+        offsets = jumps(centred(values, finer), rows, later)
+    wanders = (offsets > 1.7 * apart) & (apart > 0)
+    moved = values[order][:, is_smoother & (mixed > 5 * apart)]
+    is_moved = is_few and any(len(shares) == 2 or not _is_proportional(ids, each) for each in moved.T)
     if np.any(is_smoother & (is_likely | wanders)) or (is_moved and key.is_text and len(shares) > 2):
         return "sources"
     is_doubtful = (is_moved and (is_rotation or not is_switch)) or (is_likely and not key.is_id and not is_rougher)
     return "doubtful" if is_doubtful else "reading"
+
+
+def _is_proportional(ids: Array, values: Array) -> bool:
+    """Whether readings lie on a line in the number beside them, as they would not in an id."""
+    pairs = np.column_stack([ids, values])
+    pairs = pairs[~np.isnan(pairs).any(axis=1)]
+    return bool(ids.size and len(pairs) > 2 and np.ptp(pairs, axis=0).all() and abs(np.corrcoef(pairs.T)[0, 1]) > 0.97)
 
 
 def _is_rotation(codes: Rows, following: Rows) -> bool:
@@ -110,20 +124,32 @@ def check_turns(table: Table, groups: Rows, readings: Readings) -> None:
     """Point out a signal that goes round a few levels row by row, as sources without an id do."""
     order = readings.order[groups[readings.order] == groups[readings.order[0]]][:2000]
     values = readings.values[order]
-    order, mixed = np.arange(len(values)), along(values, np.arange(len(values)))
-    for turns in range(2, min(FEW, len(order) // 12) + 1):
-        apart = along(values, order, turns)
-        if not (found := (mixed > 5 * apart) & (readings.levels > 2 * turns)).any():
-            continue
-        # The swings of an oscillation drift against the rows, and those of a slow one are smooth.
-        found &= (mixed > 2 * along(values, order, 8 * turns)) & (2 * mixed > along(values, order, turns // 2))
-        if found.any():
-            name = table.names[readings.columns[int(np.argmax(found))]]
-            problem = f"{name!r} goes round {turns} levels row by row, as if {turns} sources took turns"
-            mend = "If they did, give each row its source's id, and set series to that column."
-            wanders = (along(centred(values, order % turns), order) > 2 * apart) & (apart > 0)
-            if (found & wanders).any() or 4 * readings.repeats(groups) >= len(groups):
-                mend += ' If it is one signal, set series to "".'
-                raise ScenarioError(problem, mend, key="series", file=table.path)
-            table.notes.append(f"{problem}. {mend}")
-            return
+    mixed = along(values, rows := np.arange(len(values)))
+    for turns in range(2, min(FEW, len(values) // 10) + 1):
+        found = (mixed > 5 * along(values, rows, turns)) & (readings.levels > 2 * turns)
+        for column in np.flatnonzero(found):
+            if kind := _cycle(values[:, [column]], turns):
+                name = table.names[readings.columns[column]]
+                problem = f"{name!r} goes round {turns} levels row by row, as if {turns} sources took turns"
+                mend = "If they did, give each row its source's id, and set series to that column."
+                if kind == "wandering" or 4 * readings.repeats(groups) >= len(groups):
+                    mend += ' If it is one signal, set series to "".'
+                    raise ScenarioError(problem, mend, key="series", file=table.path)
+                table.notes.append(f"{problem}. {mend}")
+                return
+
+
+def _cycle(signal: Array, turns: int) -> Literal["wandering", "fixed", ""]:
+    """How the levels behave of one column that repeats every `turns` rows, or "" if it is an ordinary waveform."""
+    rows = np.arange(len(signal))
+    mixed, apart = along(signal, rows), along(signal, rows, turns)
+    is_smooth = 2 * mixed < along(signal, rows, turns // 2)
+    is_square = np.mean(np.abs(np.diff(signal, axis=0)) > 3 * apart) < 0.6
+    if is_smooth or is_square or not mixed > 2 * along(signal, rows, 8 * turns):
+        return ""
+    offsets = along(centred(signal, rows % turns), rows)
+    if not offsets > 2 * apart > 0:
+        return "fixed"
+    # An oscillation that drifts against the rows keeps its mean, and sources that wander do not.
+    means = signal[: len(signal) // turns * turns].reshape(-1, turns).mean(axis=1, keepdims=True)
+    return "wandering" if 8 * sizes(centred(means, np.zeros(len(means), dtype=np.intp))) > offsets else ""

@@ -35,8 +35,8 @@ class Values:
             self._numbers[:, index] = self._read(column)
 
     def rough(self) -> Array:
-        """The numbers of `columns`, with NaN for gaps and for whatever is not a number."""
-        return self._with_gaps(self._numbers)
+        """The numbers of `columns`, with NaN for gaps and for whatever is not a number. Sums cannot overflow."""
+        return np.clip(self._with_gaps(self._numbers), -1e100, 1e100)
 
     def final(self, keys: list[int], labels: list[str], groups: Rows) -> Array:
         """The numbers of the `columns` that are not `keys`. Reports a slip, and notes what is skipped."""
