@@ -2,13 +2,14 @@
 
 import re
 import shlex
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from cosim.cli import console
-from cosim.errors import ScenarioError
+from cosim.errors import CosimWarning, ScenarioError
 
 _KEYS = (
     "model",
@@ -55,11 +56,13 @@ def fit(
 
     The scenario compares sending every sample with slower periods and with send-on-delta: run `cosim compare` on it.
     """
+    from cosim.api.common import warn
     from cosim.api.fit import fit, scenario_path
     from cosim.report import fits
 
     try:
-        with console.progress(log.name) as advance:
+        with console.progress(log.name) as advance, warnings.catch_warnings():
+            warnings.simplefilter("ignore", CosimWarning)  # They are given below, in the command's terms.
             result = fit(
                 log,
                 model=model,
@@ -77,7 +80,9 @@ def fit(
                 progress=advance,
             )
     except ScenarioError as error:
-        raise _with_flags(error) from None
+        error.key, error.mend = _flag(error.key) if error.key in _KEYS else error.key, _with_flags(error.mend)
+        raise
+    warn(map(_with_flags, result.warnings))
     console.say(f"{log.name}: {fits.scope(result._fitted)}", "bold")
     for grid in fits.grids(result._fitted):
         console.say()
@@ -88,14 +93,12 @@ def fit(
     console.note(f"Wrote {written}. Next: cosim compare {shlex.quote(str(written))} --out study")
 
 
-def _with_flags(error: ScenarioError) -> ScenarioError:
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _with_flags(text: str) -> str:
     """The readers speak of a scenario's keys, which here are options."""
-
-    def flag(key: str) -> str:
-        return f"--{key.replace('_', '-')}"
-
     keys = "|".join(_KEYS)
-    error.key = flag(error.key) if error.key in _KEYS else error.key
-    error.mend = re.sub(rf"\b({keys}) = ", lambda found: f"{flag(found[1])} ", error.mend)
-    error.mend = re.sub(rf"(?<=\b[Ss]et )({keys})\b", lambda found: flag(found[1]), error.mend)
-    return error
+    text = re.sub(rf"\b({keys}) = ", lambda found: f"{_flag(found[1])} ", text)
+    return re.sub(rf"(?<=\b[Ss]et )({keys})\b", lambda found: _flag(found[1]), text)

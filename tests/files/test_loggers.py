@@ -152,6 +152,11 @@ def test_a_labelled_column_also_answers_to_its_place(save):
     assert [log.columns[log.index(name)] for name in ("4", "6")] == ["Temp", "Hum"]
 
 
+@pytest.mark.parametrize(("form", "names"), [("{t} {a}C, {b}C", ("1 (C)", "2 (C)")), ("{t:%X} -> {a} {b}", ("3", "4"))])
+def test_values_without_labels_are_numbered_as_the_cells_that_hold_them(save, form, names):
+    assert read_recording(save(lines(form))).columns == names
+
+
 def test_a_printed_line_with_a_value_too_few_is_skipped_and_not_shifted(save):
     log = read_recording(save(lines(lambda i, t, a, b, **_: f"{t:%X} -> {a if i != 5 else ''},{b}")))
     assert_array_equal(log.values.T, np.delete([A, B], 5, axis=1))

@@ -158,7 +158,7 @@ def test_two_unnamed_keys_in_rotation(write):
 
 def test_a_key_that_is_left_out_is_pointed_out(write):
     log = read_recording(write(_time=I % 60, **TWO_KEYS), series="tag")
-    assert log.columns == ("_value_1", "_value_2")
+    assert_allclose(known(log, "_value_1"), (WALKS[0, :60] + WALKS[2, 120:180]) / 2)
     assert any("differ in '_field'" in note for note in log.notes)
 
 

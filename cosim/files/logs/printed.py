@@ -95,6 +95,8 @@ def read_printed(text: str, grid: Grid, path: Path) -> Table | None:
     _use_other_lines(table, {number: line for number, line in texts.items() if number not in kept}, next(iter(forms)))
     table.notes += settle_names(table.names, table.columns, "", is_padded=True)
     table.aliases = _places(grid, table)
+    if not table.has_header:
+        _number(table, next(iter(forms)))
     return table
 
 
@@ -220,6 +222,16 @@ def _heading(line: str, form: _Form) -> list[str]:
     if not _are_names(names) or len(form) - len(names) not in (0, _STAMP in form):
         return []
     return [""] * (len(form) - len(names)) + names
+
+
+def _number(table: Table, form: _Form) -> None:
+    """Call values without labels by their places, if each has one, and else count them from 1 after the stamp."""
+    places = {name: place for place, name in table.aliases.items()}
+    names = [name for name, field in zip(table.names, form, strict=True) if field != _STAMP]
+    if not all(name in places for name in names):
+        places = {name: str(number) for number, name in enumerate(names, 1)}
+    table.names = [re.sub(r"^\d+", places[name], name) if name in names else "time" for name in table.names]
+    table.aliases = {} if "1" in (places[name] for name in names) else {"1": table.names[0]}
 
 
 def _places(grid: Grid, table: Table) -> dict[str, str]:

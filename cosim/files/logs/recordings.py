@@ -12,7 +12,7 @@ from cosim.files.logs.date_parts import find_parts
 from cosim.files.logs.roughness import Array, Rows
 from cosim.files.logs.rows import read_log_table
 from cosim.files.logs.sequence import check_order, check_span, strays, undo_restarts
-from cosim.files.logs.series import check_stated, find_series, label_rows
+from cosim.files.logs.series import find_series, label_rows, left_out_key
 from cosim.files.logs.time_units import stated_period
 from cosim.files.logs.timelines import (
     Clock,
@@ -82,26 +82,22 @@ def read_recording(
     _check_short_rows(table)
     clock, period = _choose_clock(table, time, period, time_unit, date_order)
     times = _read_times(table, clock, time_unit, period, date_order) if clock else None
-    others = [index for index in range(len(table.names)) if clock is None or index not in clock.columns]
-    if empty := [index for index in others if not any(table.columns[index])]:
-        table.notes.append(
-            f"Skipped {count(len(empty), 'empty column')}: {some([table.names[each] for each in empty])}."
-        )
-        others = [index for index in others if index not in empty]
-    if period and (unused := [index for index in others if is_time_heading(table.names[index])]):
-        table.notes.append(f"Time comes from period, and not from {some([table.names[index] for index in unused])}.")
-        others = [index for index in others if index not in unused]
+    others = _other_columns(table, clock, period)
     numbers = Values(table, others, missing)
-    rough = numbers.rough()
-    keys = _choose_keys(table, series, others, Readings(times, numbers.columns, rough))
+    readings = Readings(times, numbers.columns, rough := numbers.rough())
+    keys = find_series(table, others, readings) if series is None else _stated_keys(table, series, others)
     labels, groups = label_rows(table, keys)
+    merged = None if series is None else left_out_key(table, others, groups, readings)
+    if keys and merged is not None:
+        name = table.names[merged]
+        table.notes.append(f"Rows that differ in {name!r} were merged. To keep them apart, set series to it too.")
     columns = [column for column in numbers.columns if column not in keys]
     values, rough = numbers.final(keys, labels, groups), rough[:, np.isin(numbers.columns, columns)]
     if times is None:
         assert period is not None
         times = np.round(_rank_in_group(groups) * period, 9)
     elif clock:
-        times = undo_restarts(table, times, groups, rough)
+        times = undo_restarts(table, times, groups, rough) if merged is None else times
         check_order(table, table.names[clock.columns[0]], times, groups, rough, is_stated=time is not None)
         check_span(table, times)
     if series is None:
@@ -164,17 +160,24 @@ def _read_times(table: Table, clock: Clock, unit: float | None, period: float | 
     return times
 
 
-def _choose_keys(table: Table, series: str | Sequence[str] | None, others: list[int], readings: Readings) -> list[int]:
-    """The columns of ids, as stated or found."""
-    if series is None:
-        return find_series(table, others, readings)
+def _other_columns(table: Table, clock: Clock | None, period: float | None) -> list[int]:
+    """The columns that may hold readings or ids."""
+    others = [index for index in range(len(table.names)) if clock is None or index not in clock.columns]
+    if empty := [table.names[index] for index in others if not any(table.columns[index])]:
+        table.notes.append(f"Skipped {count(len(empty), 'empty column')}: {some(empty)}.")
+    others = [index for index in others if any(table.columns[index])]
+    if period and (unused := [index for index in others if is_time_heading(table.names[index])]):
+        table.notes.append(f"Time comes from period, and not from {some([table.names[index] for index in unused])}.")
+        others = [index for index in others if index not in unused]
+    return others
+
+
+def _stated_keys(table: Table, series: str | Sequence[str], others: list[int]) -> list[int]:
     names = [series] if isinstance(series, str) else series
     keys = list(dict.fromkeys(column for name in names if name for column in _named_keys(table, name)))
     for key in set(keys) - set(others):
         problem = "is the time column" if any(table.columns[key]) else "is empty"
         raise ScenarioError(f"{table.names[key]!r} {problem}", "Name the column of ids.", key="series", file=table.path)
-    if keys:
-        check_stated(table, others, label_rows(table, keys)[1], readings)
     return keys
 
 

@@ -1,6 +1,7 @@
 """Finding the columns that tell apart the series of a long layout."""
 
 import re
+from contextlib import suppress
 from functools import reduce
 from itertools import combinations
 
@@ -156,11 +157,12 @@ def _ask(table: Table, keys: list[Key], chosen: list[Key]) -> ScenarioError:
     return ScenarioError(problem, mend, key="series", file=table.path)
 
 
-def check_stated(table: Table, others: list[int], groups: Rows, readings: Readings) -> None:
-    """Note a further column of ids that the stated ones leave out."""
-    if found := _next_keys(table, _refining(_keys(table, others, readings), groups), groups, readings):
-        name = table.names[found[0].column]
-        table.notes.append(f"Rows that differ in {name!r} were merged. To keep them apart, add that column to series.")
+def left_out_key(table: Table, others: list[int], groups: Rows, readings: Readings) -> int | None:
+    """A further column of ids, whose sources the stated `groups` merge."""
+    with suppress(ScenarioError):
+        for key in _next_keys(table, _refining(_keys(table, others, readings), groups), groups, readings):
+            return key.column
+    return None
 
 
 def label_rows(table: Table, keys: list[int]) -> tuple[list[str], Rows]:

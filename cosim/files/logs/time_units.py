@@ -60,7 +60,7 @@ def own_unit(table: Table, column: int, counts: NDArray[np.float64]) -> float:
             f"The column {name!r} has no unit, so it was read as {_NAMES[guess]}"
             + " since 1970" * (guess == epoch_unit(counts))
             + f", which puts its times {format_quantity(float(f'{step * guess:.3g}'), 'time')} apart" * (step > 0)
-            + ". time_unit sets another."
+            + ". If that is wrong, set time_unit."
         )
     return guess
 

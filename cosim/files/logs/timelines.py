@@ -150,7 +150,7 @@ def _best_clock(table: Table, clocks: list[Clock], date_order: str | None) -> Cl
         mend = f"Set time to one of them, as in time = {names[0]!r}."
         raise ScenarioError(f"the columns {some(names)} could each be the time", mend, key="time", file=table.path)
     best = min(read, key=lambda each: (-round(len(np.unique(each[1])) / len(each[1]), 1), each[2]))[0]
-    table.notes.append(f"Of the clocks {some(names)}, took {table.names[best.columns[0]]!r}. time names another.")
+    table.notes.append(f"Of the clocks {some(names)}, took {table.names[best.columns[0]]!r}. For another, set time.")
     return best
 
 

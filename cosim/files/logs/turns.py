@@ -109,7 +109,9 @@ def _is_proportional(ids: Array, values: Array) -> bool:
     """Whether readings lie on a line in the number beside them, as they would not in an id."""
     pairs = np.column_stack([ids, values])
     pairs = pairs[~np.isnan(pairs).any(axis=1)]
-    return bool(ids.size and len(pairs) > 2 and np.ptp(pairs, axis=0).all() and abs(np.corrcoef(pairs.T)[0, 1]) > 0.97)
+    return bool(
+        ids.size and len(pairs) > 2 and np.ptp(pairs, axis=0).all() and np.abs(np.corrcoef(pairs.T)).min() > 0.97
+    )
 
 
 def _is_rotation(codes: Rows, following: Rows) -> bool:

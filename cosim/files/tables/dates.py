@@ -175,7 +175,7 @@ def _choose_order(table: Table, cells: Sequence[str], seconds: dict[str, NDArray
         raise table.error(int(row), problem, mend, "date_order")
     table.notes.append(
         f"Read dates such as {cells[0]!r} with the {_FIRSTS[best[0]]} first, which keeps the rows in sequence "
-        "at the steadiest pace. date_order sets another order."
+        "at the steadiest pace. If that is wrong, set date_order."
     )
     return best[0]
 
