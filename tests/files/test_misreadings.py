@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cosim
+from cosim.cli import main
 from cosim.errors import ScenarioError
 from cosim.files.logs.recordings import read_recording
 from cosim.fitting.columns import choose
@@ -240,3 +241,11 @@ def test_the_written_scenario_replays_the_reading_that_was_fitted(write, tmp_pat
     run = cosim.simulate(scenario)
     assert list(run.states["state"]) == ["_value_co_1", "_value_co_2", "_value_temp_1", "_value_temp_2"]
     assert run.summary["packets_sent"] == N
+
+
+@pytest.mark.parametrize(("flags", "sensors"), [(["tag"], 2), (["_field,tag"], 4), (["_field", "--series", "tag"], 4)])
+def test_the_command_takes_one_key_or_several(write, tmp_path, capsys, flags, sensors):
+    path = write(_time=I % 60, **TWO_KEYS)
+    assert main(["fit", str(path), "--model", "random_walk", "--out", str(tmp_path), "--series", *flags]) == 0
+    assert (tmp_path / "log.toml").read_text().count("\ncolumns = ") == sensors
+    assert ("set --series" in capsys.readouterr().err) == (sensors == 2)
