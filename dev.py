@@ -3,6 +3,7 @@
 
 python3 dev.py demo        compare the factory's policies, and write demo/report.html
 python3 dev.py test        run the tests; further arguments go to pytest
+python3 dev.py lowest      the same in `.venv-lowest`, on the lowest version of each dependency that is declared
 python3 dev.py lint        ruff, mypy and import-linter
 python3 dev.py benchmarks  measure the speed targets
 python3 dev.py results     regenerate results/
@@ -15,7 +16,8 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-VENV = ROOT / ".venv"
+LOWEST = sys.argv[1:2] == ["lowest"]
+VENV = ROOT / (".venv-lowest" if LOWEST else ".venv")
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(BIN / "python")
 
@@ -23,6 +25,7 @@ PYTHON = str(BIN / "python")
 TASKS = {
     "demo": ("", [[PYTHON, "-m", "cosim", "compare", "factory", "--out", "demo", "--overwrite"]]),
     "test": ("test", [[PYTHON, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"]]),
+    "lowest": ("test", [[PYTHON, "-m", "pytest", "-q"]]),
     "lint": (
         "lint",
         [
@@ -46,8 +49,22 @@ def install(extra: str) -> None:
     print(f"Setting up {VENV}. This happens once.", file=sys.stderr)
     if not any(VENV.glob("installed-*")):
         call([sys.executable, "-m", "venv", "--clear", str(VENV)])
-    call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]" if extra else "."])
+    pins = floors() if LOWEST else []
+    call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]" if extra else ".", *pins])
     stamp.write_text(wanted)
+
+
+def floors() -> list[str]:
+    """Each direct dependency of the tests, pinned to its lower bound. What they depend on in turn is the newest."""
+    import tomllib  # An older Python has none, and must get as far as the advice in `main`.
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    return [
+        each.replace(">=", "==")
+        for each in project["dependencies"] + extras["cluster"] + extras["test"]
+        if ">=" in each
+    ]
 
 
 def call(command: list[str]) -> None:
@@ -62,6 +79,8 @@ def main() -> None:
         sys.exit(__doc__)
     extra, commands = TASKS[sys.argv[1]]
     install(extra)
+    if LOWEST:  # so that two versions of Numba do not replace each other's kernels
+        os.environ["NUMBA_CACHE_DIR"] = str(VENV / "kernels")
     for command in commands:
         call(command + sys.argv[2:])
 
