@@ -2,8 +2,9 @@
 
 from cosim.api.kinds import load_built_in
 from cosim.estimation.estimator import Estimator, Filter
+from cosim.network.custom import StationMedium
 from cosim.network.impairments import LossModel
-from cosim.network.stations import AccessChannel, StationMedium
+from cosim.network.stations import AccessChannel
 from cosim.planning.base import Infeasible, Planner, Proposal
 from cosim.scenario.fields import Bitrate, Duration, Probability
 from cosim.scenario.kinds import register

@@ -14,13 +14,13 @@ def return_delay(layout: Layout, node: str) -> int:
     """The mean time that an acknowledgement takes to reach `node`."""
     settings = layout.setup.network.acknowledgements
     if settings.delay is None:
-        return round(sum(link.mean_delay + link.airtime(settings.bits) for link in layout.route(node)))
+        return round(sum(link.mean_delay + link.exact_airtime(settings.bits) for link in layout.route(node)))
     return settings.delay if isinstance(settings.delay, int) else round(settings.delay.expectation())
 
 
 def round_trip(layout: Layout, sensor: Sensor) -> int:
     """From a packet's hand-over to its acknowledgement's return, with the network otherwise empty."""
-    way_out = sum(link.mean_delay + link.airtime(sensor.payload_bits) for link in layout.route(sensor.node))
+    way_out = sum(link.mean_delay + link.exact_airtime(sensor.payload_bits) for link in layout.route(sensor.node))
     return round(way_out) + return_delay(layout, sensor.node)
 
 

@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal
 
 from cosim.network.channel import Channel
 from cosim.network.clock import EXPIRES
-from cosim.network.layout import Layout
+from cosim.network.layout import Carried, Layout
 from cosim.network.network import Network
 from cosim.network.packet import IN_FLIGHT, Packet
-from cosim.scenario.fields import Count, PositiveDuration, choice
+from cosim.scenario.fields import LONGEST, SECOND, Count, PositiveDuration, choice
+from cosim.scenario.setup import Sensor
 
 Discipline = Annotated[
     Literal["fifo", "lifo", "priority", "freshest", "preemptive"],
@@ -35,6 +36,22 @@ class BufferedChannel(Channel):
         ranked = len({each.flow.priority for each in layout.carried[medium]}) > 1
         reorders = ranked if self.discipline == "priority" else self.discipline != "fifo"
         return ("discipline",) * reorders + ("lifetime",) * (self.lifetime is not None)
+
+    def most_attempts(self, layout: Layout, carried: Carried) -> int:
+        """Retries end with the packet's `lifetime`, or when its sensor's next one takes its place."""
+        life = self.lifetime or LONGEST
+        if self.replaces_retries and isinstance(carried.flow.origin, Sensor) and carried.flow.rate_is_known:
+            life = min(life, max(0, round(SECOND / max(carried.rate, 1e-9)) - 1))
+        return min(self.retries + 1, self.attempts_within(layout, carried, life))
+
+    def attempts_within(self, layout: Layout, carried: Carried, time: int) -> int:
+        """The attempts that can start within some time of the first."""
+        return 1 + time // max(1, self.turn(layout, carried.link, carried.flow.bits))
+
+    @property
+    def replaces_retries(self) -> bool:
+        """Whether a sensor's newer packet ends the attempts of the one before."""
+        return self.discipline in ("freshest", "preemptive")
 
     def new_buffer(self, network: Network) -> "Buffer":
         return _DISCIPLINES[self.discipline](network, self.buffer, self.lifetime)

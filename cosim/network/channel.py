@@ -11,7 +11,7 @@ from cosim.scenario.kinds import Kind
 from cosim.scenario.tables import Delay, Loss
 
 if TYPE_CHECKING:
-    from cosim.network.layout import Layout, Link
+    from cosim.network.layout import Carried, Layout, Link
     from cosim.network.network import Network
     from cosim.network.port import Port
 
@@ -38,9 +38,13 @@ class Channel(Kind):
         """The bits that one attempt puts on the air."""
         return payload + self.header_bits
 
-    def airtime(self, link: "Link", payload: int) -> int:
+    def exact_airtime(self, link: "Link", payload: int) -> float:
         """The nanoseconds that one attempt takes, or takes on average."""
-        return max(1, round(self.frame_bits(payload) * SECOND / link.bitrate)) if link.bitrate else 0
+        return link.time(self.frame_bits(payload)) if link.bitrate else 0.0
+
+    def airtime(self, link: "Link", payload: int) -> int:
+        """The same to the nearest nanosecond."""
+        return round(self.exact_airtime(link, payload))
 
     def turn(self, layout: "Layout", link: "Link", payload: int) -> int:
         """The mean nanoseconds between a node's packets, if it alone always had one to send."""
@@ -48,9 +52,15 @@ class Channel(Kind):
 
     def offered_load(self, layout: "Layout", medium: str) -> float:
         """The share of a medium's capacity that its flows ask for. Above 1, its queues fill."""
-        return (
-            sum(rate * link.attempts * link.airtime(flow.bits) for flow, link, rate in layout.carried[medium]) / SECOND
-        )
+        return sum(layout.attempt_rate(each) * each.airtime for each in layout.carried[medium]) / SECOND
+
+    def most_attempts(self, layout: "Layout", carried: "Carried") -> int:
+        """That one packet of a flow can get on a link."""
+        return self.retries + 1
+
+    def share_taken(self, layout: "Layout", carried: "Carried") -> float:
+        """The share of a flow's packets that it sends at all, if it skips some without being overloaded."""
+        return 1.0
 
     def check(self, layout: "Layout", medium: str) -> list[str]:
         """Raise `ScenarioError` if the medium cannot carry its flows at all, and return any warnings."""
@@ -109,6 +119,10 @@ class Medium:
         """Send what was offered: `transmit` each packet, then `network.forward` it or `network.lose` it."""
         yield from ()
 
+    def start(self, process: Process) -> None:
+        """Start one of its processes."""
+        self.clock.process(process)
+
     def queue_length(self) -> int:
         """The packets waiting, those on the air not counted."""
         return 0
@@ -124,23 +138,33 @@ class Medium:
         """If it `fetches`: ask this sensor for its packets from now on, and set their `port`."""
         raise NotImplementedError
 
-    def transmit(self, packet: Packet, airtime: int, continued: bool = False) -> Alarm:
-        """Put one attempt on the air, or a `continued` part of one, and return the event of its end."""
+    def transmit(self, packet: Packet, airtime: float | None = None, continued: bool = False) -> Alarm:
+        """Put one attempt on the air, or a `continued` part of one, and return the event of its end.
+
+        By default it takes the packet's own airtime. That, or a float, counts from the exact time.
+        """
         now = self.clock.now
+        if airtime is None:
+            airtime = packet.port.exact_airtime(packet.bits)
+        if not isinstance(airtime, int):
+            airtime = self.clock.after(now, airtime) - now
         end = packet.port.occupy(packet, now, airtime, continued)
         if end > self.busy_until:
             self.busy += airtime if now >= self.busy_until else end - self.busy_until
             self.busy_until = end
         return Alarm(self.clock, airtime, self.ends)
 
-    def signal(self, sender: str, receiver: str, airtime: int, bits: int) -> None:
-        """Put a frame of the protocol's own on the air. `bits` is what it adds to the sensors' bit rate."""
+    def signal(self, sender: str, receiver: str, airtime: float, bits: int) -> int:
+        """Send a frame of the protocol's own, and return its end. `bits` is what it adds to the sensors' bit rate."""
         now = self.clock.now
+        if not isinstance(airtime, int):
+            airtime = self.clock.after(now, airtime) - now
         self.busy += max(0, now + airtime - max(now, self.busy_until))
         self.busy_until = max(self.busy_until, now + airtime)
         self.control_bits += bits
         if self.meter is not None:
             self.meter.charge(sender, receiver, airtime)
+        return now + airtime
 
     def time_on_air(self, end: int) -> int:
         """From the opening of the figures' window to `end`, which is now."""

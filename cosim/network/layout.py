@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +12,7 @@ import networkx as nx
 from cosim.errors import located
 from cosim.network.channel import Channel
 from cosim.network.impairments import DelayDistribution, LossModel, independent_attempts
+from cosim.network.timebase import Second, second_of
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 from cosim.scenario.keys import join
@@ -33,9 +35,30 @@ class Link:
     delay: int | DelayDistribution
     loss: float | LossModel
     setup: Setup
+    second: Second
+
+    def time(self, bits: float) -> float:
+        """The nanoseconds that some bits take, which is at least one."""
+        return max(1.0, bits * self.second.shortest / (self.bitrate or 1))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether any number of bits takes a whole number of nanoseconds."""
+        return not self.bitrate or (self.second.shortest / self.bitrate).is_integer()
 
     def airtime(self, payload: int) -> int:
         return self.settings.airtime(self, payload)
+
+    def exact_airtime(self, payload: int) -> float:
+        """Before rounding, unless a kind has its own `airtime`."""
+        exact, rounded = self.settings.exact_airtime(self, payload), self.airtime(payload)
+        return exact if round(exact) == rounded else rounded
+
+    def limited_to(self, attempts: int) -> "Link":
+        """The link as it is for a packet that has time for only so many attempts."""
+        if attempts > self.settings.retries:
+            return self
+        return replace(self, settings=self.settings.model_copy(update={"retries": attempts - 1}))
 
     @property
     def mean_delay(self) -> float:
@@ -85,6 +108,10 @@ class Carried(NamedTuple):
     link: Link
     rate: float  # packets a second that reach the link, after the losses before it
 
+    @property
+    def airtime(self) -> float:
+        return self.link.exact_airtime(self.flow.bits)
+
 
 class Layout:
     """`assume_silent` counts event triggers as sending nothing, which gives the least load in place of the most."""
@@ -92,7 +119,8 @@ class Layout:
     def __init__(self, setup: Setup, *, assume_silent: bool = False) -> None:
         self.setup = setup
         self._assume_silent = assume_silent
-        self.links = {(a, b): _link(setup, a, b, given) for a, b, given in setup.graph.edges(data=True)}
+        self.second = second_of(setup)
+        self.links = {(a, b): _link(setup, a, b, given, self.second) for a, b, given in setup.graph.edges(data=True)}
         self.media: dict[str, list[Link]] = {}
         for link in self.links.values():
             self.media.setdefault(link.medium, []).append(link)
@@ -187,22 +215,23 @@ class Layout:
     @cached_property
     def carried(self) -> dict[str, list[Carried]]:
         """What each medium in use carries, in the order of the flows and along each one's route."""
-        carried: dict[str, list[Carried]] = {}
-        for flow in self.flows:
-            if flow.rate or not flow.rate_is_known:
-                rate = flow.rate
-                for link in self.route(flow.node):
-                    carried.setdefault(link.medium, []).append(Carried(flow, link, rate))
-                    rate *= link.delivery
-        return carried
+        return self._carry(lambda each: each.link.delivery)
+
+    def attempt_rate(self, carried: Carried) -> float:
+        """A flow's attempts a second on a link, given whatever cuts its retries short."""
+        return carried.rate * self._limited(carried).attempts
 
     def offered_loads(self) -> dict[str, float]:
         """For each channel in use, the load offered to its busiest copy, as a share of its capacity."""
-        loads: dict[str, float] = {}
-        for medium in self.carried:
-            link = self.media[medium][0]
-            loads[link.channel] = max(loads.get(link.channel, 0.0), link.settings.offered_load(self, medium))
-        return loads
+        loads = self._loads()  # first, so that what channels derive comes from the plain rates
+        if any(link.target != self.setup.sink for each in self.carried.values() for _, link, _ in each):
+            thinned = copy(self)
+            thinned.carried = self._carry(
+                lambda each: each.link.settings.share_taken(self, each) * self._limited(each).delivery
+            )
+            loads = loads if thinned.carried == self.carried else thinned._loads()
+        full = self.second.longest / self.second.shortest + 1e-9  # 1, but for rounding
+        return {name: 1.0 if 1 < load <= full else load for name, load in loads.items()}
 
     def check(self) -> list[str]:
         """Raise `ScenarioError` for what a channel could never carry, and return the channels' warnings."""
@@ -215,19 +244,41 @@ class Layout:
                 warnings += self.channel(medium).check(self, medium)
         return list(dict.fromkeys(warnings))
 
+    def _carry(self, crosses: Callable[[Carried], float]) -> dict[str, list[Carried]]:
+        carried: dict[str, list[Carried]] = {}
+        for flow in self.flows:
+            if flow.rate or not flow.rate_is_known:
+                rate = flow.rate
+                for link in self.route(flow.node):
+                    carried.setdefault(link.medium, []).append(each := Carried(flow, link, rate))
+                    rate *= crosses(each)
+        return carried
+
+    def _limited(self, carried: Carried) -> Link:
+        link = carried.link
+        return link.limited_to(link.settings.most_attempts(self, carried)) if link.settings.retries else link
+
+    def _loads(self) -> dict[str, float]:
+        loads: dict[str, float] = {}
+        for medium in self.carried:
+            link = self.media[medium][0]
+            loads[link.channel] = max(loads.get(link.channel, 0.0), link.settings.offered_load(self, medium))
+        return loads
+
     def _traffic_rate(self, traffic: TrafficTable) -> float:
         if traffic.load is None:
             rate = SECOND / traffic.period if traffic.period else float(traffic.rate or 0)
-        elif airtime := self.exits[str(traffic.node)].airtime(traffic.bits):
-            rate = traffic.load * SECOND / airtime
+        elif airtime := self.exits[str(traffic.node)].exact_airtime(traffic.bits):
+            # Where rounding makes no odds, it keeps the arrivals that a seed has always given.
+            rate = traffic.load * SECOND / (round(airtime) if airtime > 5000 else airtime)
         else:
             rate = 0.0  # Nothing can crowd a channel that takes no time.
         packets = rate * self.setup.duration / SECOND
-        limits.require(packets, limits.TRAFFIC_PACKETS, "packets", "Send fewer and longer ones, or shorten `duration`.")
+        limits.require(packets, limits.TRAFFIC_PACKETS, "packets", "Send them less often, or shorten `duration`.")
         return rate
 
 
-def _link(setup: Setup, source: str, target: str, given: dict[str, Any]) -> Link:
+def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: Second) -> Link:
     name = given["channel"]
     channel = setup.channels[name]
     # A loss model says more about a link than the one figure in its topology's file.
@@ -242,4 +293,5 @@ def _link(setup: Setup, source: str, target: str, given: dict[str, Any]) -> Link
         delay=given.get("delay", channel.delay),
         loss=given.get("loss", loss),
         setup=setup,
+        second=second,
     )

@@ -32,6 +32,7 @@ class Network:
         self.clock = clock
         self.streams = streams
         self.sink = sink
+        self.rounds = not all(link.is_whole for link in layout.links.values())  # whether any airtime needs rounding
         self.codec = Codec(layout.setup)
         self.listeners: dict[int, Callable[[Packet], None]] = {}  # told of a sensor's deliveries, by its index
         self.control_bits = 0  # end-to-end acknowledgements
@@ -51,7 +52,7 @@ class Network:
     def port(self, link: Link) -> Port:
         if link.medium not in self.media:
             self.media[link.medium] = medium = link.settings.open(self, link.medium)
-            self.clock.process(medium.run())
+            medium.start(medium.run())
         if link not in self.ports:
             self.ports[link] = Port(link, self.media[link.medium], self.streams, can_fail=self.layout.can_fail)
             self.media[link.medium].ports.append(self.ports[link])
@@ -87,7 +88,10 @@ class Network:
         if packet.port.delays is None:
             self.arrive(packet)
         else:
-            self.clock.call(next(packet.port.delays), ARRIVES, self.arrive, packet)
+            clock, delay = self.clock, next(packet.port.delays)
+            clock.call(
+                clock.after(clock.now, delay) - clock.now if self.rounds else delay, ARRIVES, self.arrive, packet
+            )
 
     def arrive(self, packet: Packet) -> None:
         """A packet has reached the far end of its port's link, or has no port because it started at the sink."""

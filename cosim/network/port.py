@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import repeat
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from cosim.network.impairments import DelayDistribution, LossModel
 from cosim.network.layout import Link
@@ -13,15 +13,17 @@ from cosim.numerics.streams import Streams
 if TYPE_CHECKING:
     from cosim.network.channel import Medium
 
+Time = TypeVar("Time", int, float)
 
-class _Airtimes(dict[int, int]):
+
+class _Airtimes(dict[int, Time]):
     """By the payload's bits. Looking one up takes half the time that `functools.cache` would."""
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
+    def __init__(self, airtime: Callable[[int], Time]) -> None:
+        self.airtime: Callable[[int], Time] = airtime
 
-    def __missing__(self, bits: int) -> int:
-        return self.setdefault(bits, self.link.airtime(bits))
+    def __missing__(self, bits: int) -> Time:
+        return self.setdefault(bits, self.airtime(bits))
 
 
 class Port:
@@ -32,7 +34,10 @@ class Port:
         self.medium = medium
         self.meter = medium.meter
         self.onward: Port | None = None  # the next port on the way to the sink
-        self.airtime: Callable[[int], int] = _Airtimes(link).__getitem__
+        self.airtime: Callable[[int], int] = _Airtimes(link.airtime).__getitem__
+        self.exact_airtime: Callable[[int], float] = (  # Where nothing is rounded, integers take the short way.
+            _Airtimes(link.exact_airtime).__getitem__ if medium.network.rounds else self.airtime
+        )
         self.loses = losses(link, streams, "loss")  # None on a link that loses nothing
         self.delays = delays(link.delay, streams, "delay", link.source, link.target)  # None if there is no delay
         self.forward = medium.network.arrive if self.delays is None else medium.network.forward  # the same, but sooner

@@ -10,6 +10,7 @@ from operator import or_
 import networkx as nx
 
 from cosim.network.layout import Layout
+from cosim.network.timebase import SlotGrid
 
 _MOST_SLOTS = 16  # for each flow that a node sends, however much busier it is than the quietest
 
@@ -18,27 +19,54 @@ _MOST_SLOTS = 16  # for each flow that a node sends, however much busier it is t
 class Schedule:
     """Frames repeat from time 0. Times are nanoseconds."""
 
-    slot: int
+    length: float  # of a slot: not whole, if it is by default just as long as a packet
     guard: int  # the end of each slot, which stays silent
     owners: tuple[tuple[str, ...], ...]  # of each slot: none if it is idle, several if they cannot interfere
 
     @property
+    def slot(self) -> int:
+        return round(self.length)
+
+    @property
     def frame(self) -> int:
-        return self.slot * len(self.owners)
+        return self.grid.start(len(self.owners))
 
     @property
     def room(self) -> int:
         """The airtime that one slot holds."""
-        return self.slot - self.guard
+        return math.ceil(self.length) - self.guard
+
+    def fits(self, airtime: float) -> bool:
+        """Whether one slot holds so much, to the nearest nanosecond."""
+        return airtime <= self.length - self.guard + 0.5
+
+    def packets(self, airtime: float) -> int:
+        """How many of one length a slot holds."""
+        return int((self.length - self.guard + 0.5) // airtime)
+
+    @cached_property
+    def grid(self) -> SlotGrid:
+        return SlotGrid(self.length)
+
+    @cached_property
+    def places(self) -> dict[str, list[int]]:
+        """Each owner's slots, by their place in the frame."""
+        places: dict[str, list[int]] = {}
+        for index, nodes in enumerate(self.owners):
+            for node in nodes:
+                places.setdefault(node, []).append(index)
+        return places
 
     @cached_property
     def starts(self) -> dict[str, list[int]]:
-        """When each owner's slots start, within the frame."""
-        starts: dict[str, list[int]] = {}
-        for index, nodes in enumerate(self.owners):
-            for node in nodes:
-                starts.setdefault(node, []).append(index * self.slot)
-        return starts
+        """When each owner's slots start, within the first frame."""
+        return {node: list(map(self.grid.start, places)) for node, places in self.places.items()}
+
+    def next_slot(self, node: str, earliest: int) -> int:
+        """A node's first slot from the one numbered `earliest` on."""
+        places, place = self.places[node], earliest % len(self.owners)
+        index = bisect_left(places, place)
+        return earliest - place + (places[index] if index < len(places) else len(self.owners) + places[0])
 
 
 def build_slots(layout: Layout, medium: str) -> tuple[tuple[str, ...], ...]:
@@ -100,10 +128,10 @@ def _shares(layout: Layout, medium: str) -> dict[str, int]:
 
     A slot holds the longest packet, or several short ones. None is needed for less than a packet of the slowest flow.
     """
-    flows = [(link.source, flow.rate, link.airtime(flow.bits)) for flow, link, _ in layout.carried.get(medium, [])]
+    flows = [(each.link.source, each.flow.rate, each.airtime) for each in layout.carried.get(medium, [])]
     longest = max((airtime for _, _, airtime in flows), default=1)
     slowest = min((rate for _, rate, _ in flows if rate), default=1.0)
-    carried = [(node, rate / (longest // airtime)) for node, rate, airtime in flows]
+    carried = [(node, rate / ((longest + 0.5) // airtime)) for node, rate, airtime in flows]
     demands: dict[str, float] = dict.fromkeys(layout.senders(medium), 0.0)
     for node, demand in carried:
         demands[node] += demand

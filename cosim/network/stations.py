@@ -6,7 +6,7 @@ from cosim.errors import ScenarioError
 from cosim.network.buffers import BufferedChannel
 from cosim.network.channel import Medium
 from cosim.network.clock import Process, Sleeper
-from cosim.network.layout import Layout
+from cosim.network.layout import Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
 from cosim.scenario.fields import Bitrate, show_time
@@ -27,21 +27,28 @@ class AccessChannel(BufferedChannel):
             warnings.append(f"Channel {name!r} has `buffer = 0`, so it drops each packet that has to wait its turn.")
         return warnings
 
-    def require_fit(self, layout: Layout, medium: str, slot: int, guard: int = 0) -> None:
+    def require_fit(self, layout: Layout, medium: str, slot: float, guard: int = 0) -> None:
         """Refuse a slot that is too short for one of the medium's packets."""
         flow, link, _ = max(layout.carried[medium], key=lambda each: each.link.airtime(each.flow.bits))
-        if (airtime := link.airtime(flow.bits)) + guard > slot:
-            room = show_time(slot) + (f", less a guard of {show_time(guard)}," if guard else "")
+        if (airtime := link.airtime(flow.bits)) + guard > slot + 0.5:
+            room = show_time(round(slot)) + (f", less a guard of {show_time(guard)}," if guard else "")
             problem = f"{room} is too short for a packet of {flow.name!r}, which takes {show_time(airtime)}"
-            mend = f"Give at least {show_time(airtime + guard)}, raise `bitrate`, or send fewer bits."
-            raise ScenarioError(problem, mend, key="slot")
+            faster = f", raise {_bitrate_key(link)}, or send fewer bits" if slot > guard else ""
+            raise ScenarioError(problem, f"Give at least {show_time(airtime + guard)}{faster}.", key="slot")
 
 
-def longest_airtime(layout: Layout, medium: str) -> int:
-    """Of any packet that the medium carries, or may come to carry when routes change."""
+def _bitrate_key(link: Link) -> str:
+    own = "bitrate" in link.setup.graph.edges[link.source, link.target]
+    return f"the `bitrate` of the link from {link.source!r} to {link.target!r}" if own else "`bitrate`"
+
+
+def default_slot(layout: Layout, medium: str) -> float:
+    """The longest airtime of any packet that the medium carries, or may come to carry when routes change."""
     if layout.routes_can_change or medium not in layout.carried:
-        return max(link.airtime(layout.largest_payload) for link in layout.media[medium])
-    return max(link.airtime(flow.bits) for flow, link, _ in layout.carried[medium])
+        airtime = max(link.exact_airtime(layout.largest_payload) for link in layout.media[medium])
+    else:
+        airtime = max(each.airtime for each in layout.carried[medium])
+    return airtime * max(1, layout.second.longest / layout.second.shortest)
 
 
 class Station:
@@ -51,7 +58,7 @@ class Station:
         self.node = node
         self.buffer = medium.settings.new_buffer(medium.network)
         self.waiting = self.buffer.waiting
-        self.sleeper = Sleeper(medium.clock, medium.chooses)
+        self.sleeper = medium.new_sleeper()
 
 
 class StationMedium(Medium):
@@ -65,10 +72,13 @@ class StationMedium(Medium):
     def serve(self, station: Station) -> Process:
         yield from ()
 
+    def new_sleeper(self) -> Sleeper:
+        return Sleeper(self.clock, self.chooses)
+
     def station(self, node: str) -> Station:
         if node not in self.stations:
             self.stations[node] = Station(self, node)
-            self.clock.process(self.serve(self.stations[node]))
+            self.start(self.serve(self.stations[node]))
         return self.stations[node]
 
     def offer(self, packet: Packet) -> None:

@@ -130,3 +130,34 @@ def test_rounding_does_not_choose_between_sensors_that_are_worth_the_same(scale)
     sensors = {name: sensor | late for name, sensor in ends.items()}
     _, packets = polled({"order": "covariance"}, sensors, plant={"A": A, "Q": scale, "P0": scale})
     assert "".join(name for name, _, _ in packets) == "ab" * 4
+
+
+def uneven(order, deliveries, seconds=25, replications=1, **tables):
+    """The mean age in polls, where a poll and its answer take a step, and only answers are lost."""
+    names = "abcdefgh"[: len(deliveries)]
+    up = [((name, "s"), {"directed": True, "delivery": each}) for name, each in zip(names, deliveries, strict=True)]
+    down = [(("s", name), {"directed": True}) for name in names]
+    sensors = {name: {"C": np.eye(len(names))[[i]], "R": 1e-9, "period": "5 ms"} for i, name in enumerate(names)}
+    plant = {"A": np.zeros((len(names),) * 2), "Q": [200] * len(names), "P0": [1] * len(names)}
+    tables |= {"plant": plant, "network": links(*up, *down), "step": "5 ms", "duration": seconds}
+    setup = layout_of(document(POLLING | {"order": order}, sensors, **tables)).setup
+    return np.array([run(setup, k).tables["sensors"]["mean_age"] for k in range(replications)]) / 0.005
+
+
+@pytest.mark.parametrize("order", ["oldest", "covariance"])
+def test_a_poor_link_is_not_taken_for_a_dead_one(order):
+    """Each is asked until it answers, so a cycle L is a sum of geometric times. Ages average 1 + E[L^2] / 2 E[L]."""
+    p = np.array([0.9, 0.7, 0.5, 0.3])
+    mean, variance = sum(1 / p), sum((1 - p) / p**2)
+    assert uneven(order, p).mean() == pytest.approx(1 + (variance + mean**2) / (2 * mean), abs=0.35)
+
+
+def test_a_very_poor_link_neither_starves_nor_holds_the_others_up():
+    ages = uneven("oldest", [1, 1, 1, 0.002], seconds=50)[0]
+    assert ages[:3].max() < 2 * (1 + 4 / 2)  # twice that of taking turns
+    assert ages[3] < 2 * 4 / 0.002
+
+
+def test_a_dead_node_on_a_poor_link_takes_few_polls():
+    ages = uneven("oldest", [1, 1, 1, 0.2], seconds=10, outages=[{"node": "d"}])[0]
+    assert ages[:3].max() < 1 + 4 / 2  # that of taking turns

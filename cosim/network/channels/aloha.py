@@ -13,9 +13,12 @@ from cosim.network.laws import BySender, DelayLaw
 from cosim.network.layout import Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
-from cosim.network.stations import AccessChannel, Station, StationMedium, longest_airtime
+from cosim.network.stations import AccessChannel, Station, StationMedium, default_slot
+from cosim.network.timebase import SlotGrid
 from cosim.scenario.fields import LONGEST, SECOND, PositiveDuration, Probability, positive
 from cosim.scenario.kinds import register
+
+ByNode = dict[str, float]
 
 
 @register("aloha")
@@ -30,8 +33,8 @@ class Aloha(AccessChannel):
     def open(self, network: Network, name: str) -> Medium:
         return AlohaMedium(network, name, self)
 
-    def slot_length(self, layout: Layout, medium: str) -> int:
-        return self.slot or layout.derived(longest_airtime, medium)
+    def slot_length(self, layout: Layout, medium: str) -> float:
+        return self.slot or layout.derived(default_slot, medium)
 
     def chance(self, layout: Layout, medium: str) -> float:
         return self.probability or 1 / layout.derived(_most_rivals, medium)
@@ -41,18 +44,24 @@ class Aloha(AccessChannel):
 
     def check(self, layout: Layout, medium: str) -> list[str]:
         warnings = super().check(layout, medium)
-        self.require_fit(layout, medium, self.slot_length(layout, medium))
-        if self.probability == 1 and _most_rivals(layout, medium) > 1:
-            name = layout.media[medium][0].channel
-            warnings.append(f"Channel {name!r} has `probability = 1`, so nodes that collide once collide for ever.")
+        self.require_fit(layout, medium, slot := self.slot_length(layout, medium))
+        if self.probability == 1 and _most_rivals(layout, medium) > 1 and (self.lifetime or math.inf) >= 2 * slot:
+            name, end = layout.media[medium][0].channel, "until a `lifetime` ends" if self.lifetime else "for ever"
+            warnings.append(f"Channel {name!r} has `probability = 1`, so nodes that collide once collide {end}.")
         return warnings
 
     def offered_load(self, layout: Layout, medium: str) -> float:
-        demands, gets = self._equilibrium(layout, medium)
-        return max(demand / gets[node] for node, demand in demands.items())
+        """The share of slots in which the busiest node has a packet, or that the senders near one receiver ask for.
+
+        In a jam next to nothing gets through, and the former would be astronomical. The attempts in a slot cap it.
+        """
+        demands, _, loads = self._equilibrium(layout, medium)
+        p, asked = self.chance(layout, medium), _most_heard(layout, medium, demands)
+        most = max(p * _most_rivals(layout, medium), math.e * max(demands.values()) / p)
+        return max(min(max(loads.values()), most), asked)
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        slot, (_, gets) = self.slot_length(layout, medium), self._equilibrium(layout, medium)
+        slot, (_, gets, _) = self.slot_length(layout, medium), self._equilibrium(layout, medium)
         assumes = "that each node finds a clear slot by chance, as if its rivals sent independently"
         return BySender(
             buffer=self.buffer,
@@ -61,37 +70,45 @@ class Aloha(AccessChannel):
             holds=lambda link, _: slot / gets[link.source],
         )
 
-    def _equilibrium(self, layout: Layout, medium: str) -> tuple[dict[str, float], dict[str, float]]:
-        """Each node's packets a slot: those it must send, and those it can, ``p * prod(1 - p * busy_j)`` for rivals j.
+    def _equilibrium(self, layout: Layout, medium: str) -> tuple[ByNode, ByNode, ByNode]:
+        """Each node's packets a slot: those it must send, and those it can, ``g = p * prod(1 - p * load_j)`` for
+        rivals j. Then its load: a packet holds it for ``1 / g`` slots, or ``(1 - (1 - g)^n) / g`` if it lives for n.
 
         ALOHA can have two equilibria. Starting with every node busy finds the congested one, where long runs end up.
         """
-        slot, p = self.slot_length(layout, medium) / SECOND, self.chance(layout, medium)
+        slot, p = self.slot_length(layout, medium), self.chance(layout, medium)
+        life = max(1, self.lifetime / slot) if self.lifetime else math.inf
         places, audiences = earshot(layout, medium)
-        demands: dict[str, float] = defaultdict(float)
-        for _, link, rate in layout.carried[medium]:
-            demands[link.source] += rate * link.attempts * slot
+        demands: ByNode = defaultdict(float)
+        most: ByNode = defaultdict(float)  # if every packet stayed for all its life
+        for each in layout.carried[medium]:
+            demands[each.link.source] += layout.attempt_rate(each) * slot / SECOND
+            most[each.link.source] += each.rate * slot / SECOND * life if each.rate else 0
         loads = dict.fromkeys(demands, 1.0)
         for _ in range(30):
             silent = {node: max(1e-9, 1 - p * min(1, load)) for node, load in loads.items()}
-            clear: dict[str, float] = defaultdict(lambda: 1.0)
+            clear: ByNode = defaultdict(lambda: 1.0)
             for node, share in silent.items():
                 for place in audiences[node]:
                     clear[place] *= share
             gets = {node: max(1e-9, p * clear[places[layout.exits[node].target]] / silent[node]) for node in demands}
-            loads = {node: demand / gets[node] for node, demand in demands.items()}
-        return demands, gets
+            loads = {node: min(most[node], demands[node] * (1 - max(0, 1 - g) ** life) / g) for node, g in gets.items()}
+        return demands, gets, loads
 
 
-def _most_rivals(layout: Layout, medium: str) -> int:
+def _most_rivals(layout: Layout, medium: str) -> float:
+    return max(1, _most_heard(layout, medium, dict.fromkeys(layout.senders(medium), 1)))
+
+
+def _most_heard(layout: Layout, medium: str, amounts: ByNode) -> float:
+    """The most that the senders' amounts add up to at one receiver."""
     places, audiences = earshot(layout, medium)
-    senders = layout.senders(medium)
-    heard: dict[str, int] = defaultdict(int)
-    for node in senders:
+    heard: ByNode = defaultdict(float)
+    for node, amount in amounts.items():
         for place in audiences[node]:
-            heard[place] += 1
+            heard[place] += amount
     receivers = [link.target for _, link, _ in layout.carried.get(medium, ())] or list(places)
-    return max(1, *(heard[places[node]] for node in receivers))
+    return max(heard[places[node]] for node in receivers)
 
 
 class AlohaMedium(StationMedium):
@@ -102,25 +119,29 @@ class AlohaMedium(StationMedium):
         self.chance = settings.chance(network.layout, name)
 
     def offer(self, packet: Packet) -> None:
-        if packet.port.airtime(packet.bits) <= self.slot:
+        if packet.port.airtime(packet.bits) <= self.slot + 0.5:
             super().offer(packet)
         else:
             self.network.drop(packet)  # Only a new route can bring this about.
 
     def serve(self, station: Station) -> Process:
-        clock, slot, buffer = self.clock, self.slot, station.buffer
+        clock, grid, buffer = self.clock, SlotGrid(self.slot), station.buffer
+        rounds = self.network.rounds or not float(self.slot).is_integer()
         draws = self.network.streams.exponentials("access", self.name, station.node)
         # The number of slots that a node lets pass is geometric, so it can sleep through them.
         scale = -1 / math.log1p(-self.chance) if self.chance < 1 else 0.0
         while True:
             while not station.waiting:
                 yield station.sleeper.sleep()
-            passed = int(min(next(draws) * scale, LONGEST))
-            yield Alarm(clock, -clock.now % slot + passed * slot, self.chooses)
+            slot = grid.first_from(clock.now) + int(min(next(draws) * scale, LONGEST))
+            yield Alarm(clock, grid.start(slot) - clock.now, self.chooses)
             if not station.waiting:
                 continue
             packet, start = buffer.take(), clock.now
             airtime = packet.port.airtime(packet.bits)
+            if rounds:
+                end = clock.after(start, packet.port.exact_airtime(packet.bits), grid.lag(slot))
+                airtime = min(end, grid.start(slot + 1)) - start
             self.air.emit(station.node, start, start + airtime)
             yield self.transmit(packet, airtime)
             if self.air.was_clean(packet.port.link.target, start):

@@ -6,13 +6,13 @@ from functools import cache
 from cosim.errors import ScenarioError
 from cosim.network.buffers import Discipline
 from cosim.network.channel import Medium
-from cosim.network.clock import Alarm, Process
+from cosim.network.clock import Process
 from cosim.network.laws import DelayLaw, OneServer
 from cosim.network.layout import Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
 from cosim.network.stations import AccessChannel, Station, StationMedium
-from cosim.scenario.fields import SECOND, Flag
+from cosim.scenario.fields import Flag
 from cosim.scenario.kinds import register
 
 GAP = 3  # bits between frames
@@ -45,9 +45,9 @@ class Can(AccessChannel):
         frames, last = self.split(max(1, payload))
         return (frames - 1) * self.frame(DATA_BYTES) + last
 
-    def airtime(self, link: Link, payload: int) -> int:
+    def exact_airtime(self, link: Link, payload: int) -> float:
         """With the gaps, since no other frame can use them."""
-        return _time(link, self.frame_bits(payload) + GAP * self.split(max(1, payload))[0])
+        return link.time(self.frame_bits(payload) + GAP * self.split(max(1, payload))[0])
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
         return OneServer(assumes="that packets get the bus in order of arrival, whatever their priority")
@@ -56,12 +56,8 @@ class Can(AccessChannel):
         for flow, _, _ in layout.carried[medium]:
             if flow.bits + self.header_bits > 8 * 2**20:
                 problem = f"a packet of {flow.name!r} has {flow.bits + self.header_bits:,} bits, over a mebibyte"
-                raise ScenarioError(problem, 'Send fewer bits, or use `kind = "queue"`.')
+                raise ScenarioError(problem, "Keep its payload and `header_bits` to 8,388,608 bits together.")
         return super().check(layout, medium)
-
-
-def _time(link: Link, bits: int) -> int:
-    return max(1, round(bits * SECOND / (link.bitrate or 1)))
 
 
 @dataclass
@@ -102,13 +98,13 @@ class CanMedium(StationMedium):
             frames, last = self.split(packet.bits)
             message.frames_sent += 1
             bits = last if message.frames_sent == frames else full
-            yield self.transmit(packet, _time(port.link, bits), continued=message.frames_sent > 1)
+            yield self.transmit(packet, port.link.time(bits), continued=message.frames_sent > 1)
             if message.frames_sent < frames:
                 message.cut |= port.is_cut(clock.now)
                 started.append(message)
             else:
                 self.settle(station, packet, spoilt=message.cut)
-            yield Alarm(clock, _time(port.link, GAP), self.chooses)
+            yield clock.wait(port.link.time(GAP), self.chooses)
 
     def _arbitrate(self) -> Station | None:
         winner, least = None, None

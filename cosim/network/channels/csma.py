@@ -79,22 +79,32 @@ class Csma(AccessChannel):
     def check(self, layout: Layout, medium: str) -> list[str]:
         for flow, _, _ in layout.carried[medium]:
             if (size := self.frame_bytes(flow.bits)) > LONGEST_FRAME:
-                most = max(0, 8 * (LONGEST_FRAME - MAC_OVERHEAD) - self.address_bits - self.header_bits)
+                most = 8 * (LONGEST_FRAME - MAC_OVERHEAD)
                 problem = f"a packet of {flow.name!r} makes a frame of {size} bytes, and 802.15.4 takes {LONGEST_FRAME}"
-                raise ScenarioError(problem, f"Keep its payload to {most} bits, or shorten `header_bits`.")
+                mend = f"Keep its payload, `header_bits` and `address_bits` to {most} bits together."
+                if (left := most - self.address_bits - self.header_bits) > 0:
+                    mend += f" That leaves {left} for the payload."
+                raise ScenarioError(problem, mend)
         return super().check(layout, medium)
 
-    def exchange(self, link: Link, payload: int) -> int:
+    @property
+    def replaces_retries(self) -> bool:
+        return False
+
+    def exchange(self, link: Link, payload: int) -> float:
         """From the start of a clear assessment to the end of the acknowledgement."""
         answer = TURNAROUND + ACKNOWLEDGEMENT if self.acknowledge else 0
-        return link.airtime(payload) + _time(link, ASSESSMENT + TURNAROUND + answer)
+        return link.exact_airtime(payload) + _time(link, ASSESSMENT + TURNAROUND + answer)
 
     def turn(self, layout: Layout, link: Link, payload: int) -> int:
+        return round(self._cycle(link, payload))
+
+    def _cycle(self, link: Link, payload: int) -> float:
         return self.exchange(link, payload) + _time(link, BACKOFF * (2**self.min_exponent - 1) / 2 + self.gap(payload))
 
     def offered_load(self, layout: Layout, medium: str) -> float:
         """The busiest sender's share of time, or the busiest neighbourhood's. Collisions come on top."""
-        senders = _shares(layout, medium, partial(self.turn, layout))
+        senders = _shares(layout, medium, self._cycle)
         return max(*senders.values(), _busiest_place(layout, medium, self.exchange))
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
@@ -104,15 +114,15 @@ class Csma(AccessChannel):
         return ByReceiver(assumes=assumes, holds=turn, load=_busiest_place(layout, medium, turn))
 
 
-def _shares(layout: Layout, medium: str, takes: Callable[[Link, int], int]) -> dict[str, float]:
+def _shares(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> dict[str, float]:
     """Each sender's share of time, if an attempt `takes` so many nanoseconds."""
     shares: dict[str, float] = defaultdict(float)
-    for flow, link, rate in layout.carried[medium]:
-        shares[link.source] += rate * link.attempts * takes(link, flow.bits) / SECOND
+    for each in layout.carried[medium]:
+        shares[each.link.source] += layout.attempt_rate(each) * takes(each.link, each.flow.bits) / SECOND
     return shares
 
 
-def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], int]) -> float:
+def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> float:
     """The most that the shares of the senders within one node's earshot add up to."""
     _, audiences = earshot(layout, medium)
     places: dict[str, float] = defaultdict(float)
@@ -122,8 +132,8 @@ def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], int
     return max(places.values())
 
 
-def _time(link: Link, symbols: float) -> int:
-    return max(1, round(symbols * 4 * SECOND / (link.bitrate or 1)))
+def _time(link: Link, symbols: float) -> float:
+    return link.time(4 * symbols)
 
 
 class CsmaMedium(StationMedium):
@@ -144,24 +154,25 @@ class CsmaMedium(StationMedium):
                 packet = station.buffer.take()
                 link = packet.port.link
                 if (yield from self._send(station, packet, draws)):
-                    yield Alarm(self.clock, _time(link, self.settings.gap(packet.bits)), self.chooses)
+                    yield self.clock.wait(_time(link, self.settings.gap(packet.bits)), self.chooses)
 
     def _send(self, station: Station, packet: Packet, draws: Iterator[float]) -> Outcome:
         """Try until the packet is acknowledged or given up. Returns whether the exchange ended in order."""
         network, clock, settings, port = self.network, self.clock, self.settings, packet.port
-        link, airtime = port.link, port.airtime(packet.bits)
+        link = port.link
         aired = crossed = done = False
         for _ in range(settings.retries + 1):
             if not (yield from self._find_clear(link, draws)) or not station.buffer.may_repeat(packet):
                 break
             aired, start = True, clock.now
-            self.air.emit(link.source, start, start + airtime)
-            yield self.transmit(packet, airtime)
+            end = self.transmit(packet)
+            self.air.emit(link.source, start, port.busy_until)
+            yield end
             clean = self.air.was_clean(link.target, start)
             self.collisions += not clean
             received = (port.loses is None or not port.loses(clock.now)) and clean
             if received and settings.acknowledge:
-                self.answers_until[link.target] = clock.now + _time(link, TURNAROUND + ACKNOWLEDGEMENT)
+                self.answers_until[link.target] = clock.after(clock.now, _time(link, TURNAROUND + ACKNOWLEDGEMENT))
             if received and not crossed:
                 # If the acknowledgement is lost, the sender repeats a copy, which the receiver knows and discards.
                 crossed, original, packet = True, packet, copy(packet)
@@ -178,25 +189,27 @@ class CsmaMedium(StationMedium):
         clock, settings, node, listening = self.clock, self.settings, link.source, _time(link, ASSESSMENT)
         for backoffs in range(settings.max_backoffs + 1):
             periods = int(next(draws) * 2 ** min(settings.min_exponent + backoffs, settings.max_exponent))
-            owed = max(0, self.answers_until[node] - clock.now)
-            yield Alarm(clock, owed + periods * _time(link, BACKOFF) + listening, self.ends)
+            start = max(self.answers_until[node], clock.now)
+            if periods:
+                start = clock.after(start, _time(link, periods * BACKOFF))
+            yield Alarm(clock, clock.after(start, listening) - clock.now, self.ends)
             if self.meter is not None:
-                self.meter.listen(node, listening)
-            if self.air.was_quiet(node, clock.now - listening) and self.answers_until[node] <= clock.now - listening:
-                yield Alarm(clock, _time(link, TURNAROUND), self.chooses)
+                self.meter.listen(node, clock.now - start)
+            if self.air.was_quiet(node, start) and self.answers_until[node] <= start:
+                yield clock.wait(_time(link, TURNAROUND), self.chooses)
                 return True
         return False
 
     def _hear_answer(self, port: Port, packet: Packet, received: bool) -> Outcome:
         """The receiver answers without listening first. The sender waits for that, or for its time to run out."""
         clock, link = self.clock, port.link
-        deadline, airtime = clock.now + _time(link, ACKNOWLEDGEMENT_WAIT), _time(link, ACKNOWLEDGEMENT)
+        deadline = clock.after(clock.now, _time(link, ACKNOWLEDGEMENT_WAIT))
         if received:
-            yield Alarm(clock, _time(link, TURNAROUND), self.chooses)
-            start = clock.now
-            self.air.emit(link.target, start, start + airtime)
-            self.signal(link.target, link.source, airtime, 4 * ACKNOWLEDGEMENT if packet.source >= 0 else 0)
-            yield Alarm(clock, airtime, self.ends)
+            yield clock.wait(_time(link, TURNAROUND), self.chooses)
+            start, bits = clock.now, 4 * ACKNOWLEDGEMENT if packet.source >= 0 else 0
+            end = self.signal(link.target, link.source, _time(link, ACKNOWLEDGEMENT), bits)
+            self.air.emit(link.target, start, end)
+            yield Alarm(clock, end - start, self.ends)
             if not self.network.loses_back(port) and self.air.was_clean(link.source, start):
                 return True
         if self.meter is not None:

@@ -1,15 +1,18 @@
 """Polling: nobody speaks until the sink asks, and a sensor answers with its newest sample."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from itertools import chain
-from typing import Annotated, Any, Literal
+from math import prod
+from typing import Annotated, Any, Literal, cast
 
 import simpy
 
 from cosim.network.channel import Medium, Source
 from cosim.network.clock import ARRIVES, Alarm, Process
+from cosim.network.impairments import independent_attempts
 from cosim.network.laws import DelayLaw, OneServer
-from cosim.network.layout import Layout, Link
+from cosim.network.layout import Carried, Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
 from cosim.network.polling_order import URGENCIES, Chooser, Turn, next_sample
@@ -37,8 +40,8 @@ class Polling(AccessChannel):
 
     def exchange(self, link: Link, payload: int) -> float:
         """The mean nanoseconds from the start of a poll to the arrival of its answer."""
-        answer = link.airtime(payload) if payload or self.header_bits else 0
-        return link.airtime(self.poll_bits) + answer + 2 * link.mean_delay
+        answer = link.exact_airtime(payload) if payload or self.header_bits else 0
+        return link.exact_airtime(self.poll_bits) + answer + 2 * link.mean_delay
 
     def turn(self, layout: Layout, link: Link, payload: int) -> int:
         """One round, in which all the others answer that they have nothing."""
@@ -50,15 +53,30 @@ class Polling(AccessChannel):
         sampled, queued = self._demands(layout, medium)
         return max(queued, min(1.0, queued + sampled))
 
+    def share_taken(self, layout: Layout, carried: Carried) -> float:
+        if not isinstance(carried.flow.origin, Sensor) or carried.link.source != carried.flow.node:
+            return 1.0
+        return layout.derived(self._share_fetched, carried.link.medium)
+
+    @property
+    def replaces_retries(self) -> bool:
+        return False
+
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
         assumes = "that every sample is fetched, in order of arrival, and that no poll is wasted"
         return OneServer(assumes=assumes, holds=self.exchange, load=sum(self._demands(layout, medium)))
 
+    @staticmethod
+    def _share_fetched(layout: Layout, medium: str) -> float:
+        """Of all the samples, if each sensor gets the same share."""
+        return 1 / max(1, sum(cast(Polling, layout.channel(medium))._demands(layout, medium)))
+
     def _demands(self, layout: Layout, medium: str) -> tuple[float, float]:
         """The share of time that it would take to fetch every sample, and every packet that waits in a buffer."""
         sampled = queued = 0.0
-        for flow, link, rate in layout.carried[medium]:
-            load = rate * link.attempts * self.exchange(link, flow.bits) / SECOND
+        for each in layout.carried[medium]:
+            flow = each.flow
+            load = layout.attempt_rate(each) * self.exchange(each.link, flow.bits) / SECOND
             if isinstance(flow.origin, Sensor) and layout.exits[flow.node].medium == medium:
                 sampled += load
             else:
@@ -75,6 +93,8 @@ class PollingMedium(StationMedium):
         super().__init__(network, name, settings)
         self.chooser = Chooser(network.sink, settings.order) if settings.order in URGENCIES else None
         self.sources: dict[int, tuple[Source, str]] = {}  # with their nodes, by the sensor's index
+        self._wait: Callable[[Any, int], Alarm]  # which is given only integers, where nothing is rounded
+        self._wait = self.clock.wait if network.rounds else partial(Alarm, self.clock)
         self.turns: list[Turn] | None = None  # planned when first needed, and again when the routes change
         self.ready: tuple[tuple[Source, str], ...] = ()  # the sensor last seen to have a sample: looked at first
         self.in_vain = 0  # turns since a packet last came, or anything changed
@@ -137,18 +157,18 @@ class PollingMedium(StationMedium):
     def _fetch(self, turn: Turn, port: Port) -> Generator[simpy.Event, Any, bool]:
         """Poll one node, again after each failure while retries last. Returns whether a packet came."""
         network, clock, settings, link = self.network, self.clock, self.settings, port.link
-        poll, empty = port.airtime(settings.poll_bits), port.airtime(0) if settings.header_bits else 0
+        poll, empty = port.exact_airtime(settings.poll_bits), port.exact_airtime(0) if settings.header_bits else 0
         counted = turn.sensor is not None
         packet = None
         for _ in range(settings.retries + 1):
             self.signal(link.target, link.source, poll, counted * settings.frame_bits(settings.poll_bits))
-            yield Alarm(clock, poll + _delay(port), self.chooses)
+            yield self._wait(poll + _delay(port), self.chooses)
             heard = not network.loses_back(port)
             if heard and (packet := packet or self._answer(turn, port)):
-                yield self.transmit(packet, port.airtime(packet.bits))
+                yield self.transmit(packet)
                 lost = port.loses is not None and port.loses(clock.now)
                 if delay := _delay(port):
-                    yield Alarm(clock, delay, ARRIVES)
+                    yield self._wait(delay, ARRIVES)
                 if not lost:
                     self.in_vain = 0
                     network.arrive(packet)
@@ -157,13 +177,14 @@ class PollingMedium(StationMedium):
                 if heard:
                     self.signal(link.source, link.target, empty, counted * settings.header_bits)
                 if wait := empty + _delay(port):
-                    yield Alarm(clock, wait, self.chooses)
+                    yield self._wait(wait, self.chooses)
                 if heard:
                     break
             if packet and not self.station(link.source).buffer.may_repeat(packet):
                 break
         if packet:
             network.lose(packet)
+        if packet or (not heard and turn.chance < 1):
             turn.due, turn.answered = 0, False  # The sink cannot tell whether its poll or the answer was lost.
         return False
 
@@ -207,8 +228,17 @@ class PollingMedium(StationMedium):
             ports = [port for port in self.network.path(flow.node) if port.medium is self]
             source = self.sources[index][0] if index in self.sources else None
             if (ports or source) and (flow.rate or not flow.rate_is_known):
-                turns.append(Turn(flow, index if isinstance(flow.origin, Sensor) else None, ports, source))
+                chance = prod(map(self._chance, self.network.path(flow.node)))
+                turns.append(Turn(flow, index if isinstance(flow.origin, Sensor) else None, ports, source, chance))
         return turns
+
+    def _chance(self, port: Port) -> float:
+        """That a turn gets a packet over one link, by the mean losses. On this medium a poll must cross it first."""
+        link = port.link
+        if port.medium is not self:
+            return link.delivery
+        back = self.network.layout.links.get((link.target, link.source), link)
+        return independent_attempts(1 - (1 - link.mean_loss) * (1 - back.mean_loss), self.settings.retries)[0]
 
 
 def _delay(port: Port) -> int:

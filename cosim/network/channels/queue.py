@@ -32,6 +32,10 @@ class Queue(BufferedChannel):
         """Whether every packet that is let in is sent, in its turn."""
         return self.discipline == "fifo" and self.lifetime is None
 
+    @property
+    def replaces_retries(self) -> bool:
+        return self.discipline == "preemptive"
+
     def open(self, network: Network, name: str) -> Medium:
         return (QueueMedium if self.is_first_come else DisciplinedMedium)(network, name, self)
 
@@ -66,14 +70,20 @@ class QueueMedium(Medium):
         network, line, timer, retries = self.network, self.line, self.timer, self.settings.retries
         stretch = network.streams.exponentials("service", self.name) if self.settings.service == "exponential" else None
         now, failures = self.clock.now, 0
+        plain = stretch is None and not network.rounds
         while True:
             while not line:
                 yield timer.sleep()
                 now = self.clock.now
             packet = line[0]
             port = packet.port
-            airtime = port.airtime(packet.bits)
-            now = port.occupy(packet, now, airtime if stretch is None else ceil(airtime * next(stretch)))
+            if plain:
+                airtime = port.airtime(packet.bits)
+            elif stretch is None:
+                airtime = self.clock.after(now, port.exact_airtime(packet.bits)) - now
+            else:
+                airtime = ceil(port.airtime(packet.bits) * next(stretch))
+            now = port.occupy(packet, now, airtime)
             if timer.set(now):
                 yield timer
             if port.loses is None or not port.loses(now):
@@ -127,8 +137,9 @@ class DisciplinedMedium(Medium):
             port = packet.port
             buffer.room -= 1
             while True:
-                airtime = port.airtime(packet.bits)
-                end = self.transmit(packet, airtime if stretch is None else ceil(airtime * next(stretch)))
+                end = self.transmit(
+                    packet, None if stretch is None else ceil(port.airtime(packet.bits) * next(stretch))
+                )
                 self.attempt = end, clock.now
                 yield end
                 if self.sending is not packet:
@@ -167,4 +178,4 @@ class DisciplinedMedium(Medium):
             self.meter.refund(port.link.source, port.link.target)
         self.network.drop(old)
         self.sending, new.tries = new, 0
-        end.callbacks.pop()(end)
+        self.clock.resume(end)

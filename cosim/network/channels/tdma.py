@@ -1,7 +1,6 @@
 """Time division: each node sends only in its own slots of a repeating frame."""
 
 import math
-from bisect import bisect_left
 from collections import defaultdict
 from typing import Annotated, Any, cast
 
@@ -11,11 +10,11 @@ from cosim.errors import ScenarioError, suggest
 from cosim.network.channel import Medium
 from cosim.network.clock import Alarm, Process
 from cosim.network.laws import BySender, DelayLaw
-from cosim.network.layout import Layout, Link
+from cosim.network.layout import Carried, Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
 from cosim.network.schedules import Schedule, build_slots
-from cosim.network.stations import AccessChannel, Station, StationMedium, longest_airtime
+from cosim.network.stations import AccessChannel, Station, StationMedium, default_slot
 from cosim.scenario import fields
 from cosim.scenario.fields import SECOND, Duration, PositiveDuration
 from cosim.scenario.graph import some
@@ -54,12 +53,19 @@ class Tdma(AccessChannel):
 
     def turn(self, layout: Layout, link: Link, payload: int) -> int:
         schedule = self.schedule(layout, link.medium)
-        packets = len(schedule.starts.get(link.source, ())) * (schedule.room // link.airtime(payload))
+        packets = len(schedule.starts.get(link.source, ())) * schedule.packets(link.exact_airtime(payload))
         return schedule.frame // max(1, packets)
+
+    def attempts_within(self, layout: Layout, carried: Carried, time: int) -> int:
+        """They come in a burst in each slot."""
+        burst = min(
+            self.schedule(layout, carried.link.medium).packets(carried.airtime), 1 + int(time // carried.airtime)
+        )
+        return max(burst, super().attempts_within(layout, carried, time))
 
     def check(self, layout: Layout, medium: str) -> list[str]:
         schedule, warnings = self.schedule(layout, medium), super().check(layout, medium)
-        self.require_fit(layout, medium, schedule.slot, self.guard)
+        self.require_fit(layout, medium, schedule.length, self.guard)
         for flow, link, _ in layout.carried[medium]:
             if link.source not in schedule.starts:
                 problem = f"node {link.source!r} owns no slot, but must send the packets of {flow.name!r}"
@@ -73,19 +79,27 @@ class Tdma(AccessChannel):
         """The share of its own slots that each node asks for, given that a slot holds only whole packets."""
         schedule = self.schedule(layout, medium)
         slots: dict[str, float] = defaultdict(float)  # a second
-        for flow, link, rate in layout.carried[medium]:
-            slots[link.source] += rate * link.attempts / max(1, schedule.room // link.airtime(flow.bits))
+        for each in layout.carried[medium]:
+            slots[each.link.source] += layout.attempt_rate(each) / max(1, schedule.packets(each.airtime))
+        frame = schedule.length * len(schedule.owners) / SECOND
         return {
-            node: rate * schedule.frame / SECOND / len(schedule.starts[node]) if node in schedule.starts else math.inf
+            node: rate * frame / len(schedule.starts[node]) if node in schedule.starts else math.inf
             for node, rate in slots.items()
         }
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
         ignored = self.beyond_fifo(layout, medium)
-        return BySender(buffer=self.buffer, schedule=self.schedule(layout, medium), ignored=ignored)
+        return BySender(
+            buffer=self.buffer, schedule=self.schedule(layout, medium), ignored=ignored, holds=_rounded_down
+        )
 
     def offered_load(self, layout: Layout, medium: str) -> float:
         return max(self.node_loads(layout, medium).values())
+
+
+def _rounded_down(link: Link, payload: int) -> int:
+    """Planners add up whole nanoseconds, and what fits a slot must fit for them too."""
+    return math.floor(link.exact_airtime(payload) + 1e-6)
 
 
 def _schedule(layout: Layout, medium: str) -> Schedule:
@@ -96,7 +110,7 @@ def _schedule(layout: Layout, medium: str) -> Schedule:
         owners = build_slots(layout, medium)
     else:
         owners = tuple((_owner(name, layout),) if name else () for name in settings.slots)
-    return Schedule(settings.slot or longest_airtime(layout, medium) + settings.guard, settings.guard, owners)
+    return Schedule(settings.slot or default_slot(layout, medium) + settings.guard, settings.guard, owners)
 
 
 def _owner(name: str, layout: Layout) -> str:
@@ -115,36 +129,32 @@ class TdmaMedium(StationMedium):
     def __init__(self, network: Network, name: str, settings: Tdma) -> None:
         super().__init__(network, name, settings)
         self.schedule = settings.schedule(network.layout, name)
-        self.room = self.schedule.room
 
     def offer(self, packet: Packet) -> None:
         port = packet.port
-        if port.link.source in self.schedule.starts and port.airtime(packet.bits) <= self.room:
+        if port.link.source in self.schedule.starts and self.schedule.fits(port.exact_airtime(packet.bits)):
             super().offer(packet)
         else:
             self.network.drop(packet)  # Only a new route can bring this about, and it must not block the node.
 
     def serve(self, station: Station) -> Process:
-        clock, start = self.clock, -1
-        starts, frame = self.schedule.starts[station.node], self.schedule.frame
+        clock, schedule, grid, slot = self.clock, self.schedule, self.schedule.grid, -1
+        rounds = self.network.rounds or not float(schedule.length).is_integer()
         while True:
             if not station.waiting:
                 yield station.sleeper.sleep()
-            start = _next_start(starts, frame, max(clock.now, start + 1))
+            slot = schedule.next_slot(station.node, max(grid.first_from(clock.now), slot + 1))
+            start, used = grid.start(slot), 0.0
             yield Alarm(clock, start - clock.now, self.chooses)
             while packet := _first_ready(station, start):
-                airtime = packet.port.airtime(packet.bits)
-                if clock.now + airtime > start + self.room:
+                airtime = packet.port.exact_airtime(packet.bits)
+                if not schedule.fits(used := used + airtime):
                     break
+                if rounds:
+                    airtime = min(clock.after(start, used, grid.lag(slot)), grid.start(slot + 1)) - clock.now
                 station.buffer.remove(packet)
                 yield self.transmit(packet, airtime)
                 self.settle(station, packet)
-
-
-def _next_start(starts: list[int], frame: int, earliest: int) -> int:
-    offset = earliest % frame
-    index = bisect_left(starts, offset)
-    return earliest - offset + (starts[index] if index < len(starts) else frame + starts[0])
 
 
 def _first_ready(station: Station, start: int) -> Packet | None:

@@ -1,0 +1,82 @@
+"""The medium on which users write their own protocols, with whichever of SimPy's idioms they like."""
+
+from collections import UserDict
+from collections.abc import Iterator
+from typing import cast
+
+import simpy
+
+from cosim.network import stations
+from cosim.network.clock import WAKES, Alarm, Clock, Process, Sleeper
+from cosim.network.network import Network
+from cosim.network.packet import Packet
+from cosim.network.stations import AccessChannel, Station
+
+
+class EventSleeper(Sleeper):
+    """Sleeps on an ordinary event, which conditions can hold and any number of processes can wait for."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._pending: simpy.Event | None = None
+
+    def sleep(self, delay: float | None = None) -> simpy.Event:
+        woken = self._pending = self._pending or self._clock.event()
+        return woken if delay is None else woken | self._clock.timeout(delay)
+
+    def wake(self, rank: int | None = None) -> None:
+        if (woken := self._pending) is not None:
+            self._pending, woken._ok, woken._value = None, True, None
+            self._clock.schedule(woken, WAKES)
+
+    def wake_at_once(self) -> None:
+        """A protocol may well choose among packets, so it always waits for the instant's other hand-overs."""
+        self.wake()
+
+
+class _Stations(UserDict[str, Station]):
+    """A node may send its first packet while a process is part of the way through a loop over the others."""
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self.data))
+
+
+class StationMedium(stations.StationMedium):
+    """Give it `serve`, the process of one node, or `run`, that of the whole medium, or both.
+
+    A packet that joins a node's buffer wakes that station's `sleeper`, and the medium's.
+    """
+
+    def __init__(self, network: Network, name: str, settings: AccessChannel) -> None:
+        super().__init__(network, name, settings)
+        self.sleeper = EventSleeper(self.clock)
+        self.stations = cast(dict[str, Station], _Stations())
+
+    def new_sleeper(self) -> Sleeper:
+        return EventSleeper(self.clock)
+
+    def start(self, process: Process) -> None:
+        """An `offer` of the user's own may need what a process sets up, so at the outset that starts at once."""
+        sets_up = type(self).offer is not StationMedium.offer and not self.clock.now and not self.clock.active_process
+        super().start(process if sets_up else self._in_turn(process))
+
+    def offer(self, packet: Packet) -> None:
+        station = self.station(packet.port.link.source)
+        station.buffer.add(packet)
+        self._announce(station)
+
+    def settle(self, station: Station, packet: Packet, *, spoilt: bool = False) -> None:
+        if not hasattr(packet, "tries"):  # It was kept elsewhere than in a buffer.
+            packet.tries = 0
+        super().settle(station, packet, spoilt=spoilt)
+        if packet in station.waiting:
+            self._announce(station)
+
+    def _announce(self, station: Station) -> None:
+        if station.waiting:
+            station.sleeper.wake()
+            self.sleeper.wake()
+
+    def _in_turn(self, process: Process) -> Process:
+        yield Alarm(self.clock, 0, WAKES)
+        yield from process
