@@ -95,7 +95,9 @@ class Measured(DelayDistribution):
 
     @model_validator(mode="after")
     def _load(self, info: ValidationInfo) -> Self:
-        if bool(self.values) == (self.file is not None):
+        if self.values and self.file is not None:
+            raise ScenarioError("it has both `values` and a `file`", "Remove one of them.")
+        if not self.values and self.file is None:
             raise ScenarioError("it needs one source of delays", 'Give `values = ["4 ms", "9 ms"]`, or a `file`.')
         if self.file is None:
             if self.column or self.unit:
@@ -126,7 +128,9 @@ def _read_delays(path: Path, *, column: str | None, unit: str | None) -> Floats:
     index = 0 if column is None else find_column(column, table.names)
     stated = next(filter(_is_time, (table.unit(index), split_unit(table.names[index])[1])), None)
     if unit is not None and not _is_time(unit):
-        raise ScenarioError(f"{unit!r} is not a unit of time", 'Set `unit` to such as "ms".')
+        raise ScenarioError(
+            f"{unit!r} is not a unit of time", "Remove `unit`." if stated else 'Set `unit` to such as "ms".'
+        )
     if unit and stated and unit_factor(unit, "time") != unit_factor(stated, "time"):
         raise ScenarioError(f"its delays are in {stated!r}, and `unit` is {unit!r}", "Remove `unit`.")
     if not (factor := unit_factor(unit or stated or "?", "time")):
@@ -135,7 +139,8 @@ def _read_delays(path: Path, *, column: str | None, unit: str | None) -> Floats:
     for row in np.flatnonzero((delays < 0) | (delays > LONGEST))[:1]:
         raise table.error(int(row), f"has the delay {table.columns[index][row]}", "Keep it from 0 to 100 years.")
     if np.isnan(delays).all():
-        raise ScenarioError(f"column {table.names[index]!r} holds no delay", "Choose another with `column`.")
+        mend = "Choose another with `column`." if len(table.names) > 1 else "Add some, or name another `file`."
+        raise ScenarioError(f"column {table.names[index]!r} holds no delay", mend)
     return delays[~np.isnan(delays)]
 
 

@@ -12,7 +12,7 @@ import networkx as nx
 from cosim.errors import located
 from cosim.network.channel import Channel
 from cosim.network.impairments import DelayDistribution, LossModel, independent_attempts
-from cosim.network.timebase import Second, second_of
+from cosim.network.timebase import pace
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 from cosim.scenario.keys import join
@@ -35,16 +35,16 @@ class Link:
     delay: int | DelayDistribution
     loss: float | LossModel
     setup: Setup
-    second: Second
+    second: float  # in nanoseconds; see `pace`
 
     def time(self, bits: float) -> float:
         """The nanoseconds that some bits take, which is at least one."""
-        return max(1.0, bits * self.second.shortest / (self.bitrate or 1))
+        return max(1.0, bits * self.second / (self.bitrate or 1))
 
     @property
     def is_whole(self) -> bool:
         """Whether any number of bits takes a whole number of nanoseconds."""
-        return not self.bitrate or (self.second.shortest / self.bitrate).is_integer()
+        return not self.bitrate or (self.second / self.bitrate).is_integer()
 
     def airtime(self, payload: int) -> int:
         return self.settings.airtime(self, payload)
@@ -119,8 +119,9 @@ class Layout:
     def __init__(self, setup: Setup, *, assume_silent: bool = False) -> None:
         self.setup = setup
         self._assume_silent = assume_silent
-        self.second = second_of(setup)
-        self.links = {(a, b): _link(setup, a, b, given, self.second) for a, b, given in setup.graph.edges(data=True)}
+        self.pace = pace(setup)
+        second = SECOND * min(1.0, self.pace)  # Longer airtimes would not fit the slots that the scenario states.
+        self.links = {(a, b): _link(setup, a, b, given, second) for a, b, given in setup.graph.edges(data=True)}
         self.media: dict[str, list[Link]] = {}
         for link in self.links.values():
             self.media.setdefault(link.medium, []).append(link)
@@ -202,7 +203,7 @@ class Layout:
         for sensor in self.setup.sensors:
             share = sensor.trigger.share_sent(sensor)
             assumed = share if share is not None else 0.0 if self._assume_silent else sensor.trigger.most_sent(sensor)
-            rate = assumed * SECOND / sensor.period
+            rate = assumed * SECOND / (sensor.period + sensor.period_excess)
             flows.append(
                 Flow(sensor.name, sensor.node, sensor.payload_bits, sensor.priority, rate, share is not None, sensor)
             )
@@ -230,8 +231,7 @@ class Layout:
                 lambda each: each.link.settings.share_taken(self, each) * self._limited(each).delivery
             )
             loads = loads if thinned.carried == self.carried else thinned._loads()
-        full = self.second.longest / self.second.shortest + 1e-9  # 1, but for rounding
-        return {name: 1.0 if 1 < load <= full else load for name, load in loads.items()}
+        return {name: 1.0 if 1 < load < 1 + 1e-9 else load for name, load in loads.items()}
 
     def check(self) -> list[str]:
         """Raise `ScenarioError` for what a channel could never carry, and return the channels' warnings."""
@@ -278,7 +278,7 @@ class Layout:
         return rate
 
 
-def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: Second) -> Link:
+def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: float) -> Link:
     name = given["channel"]
     channel = setup.channels[name]
     # A loss model says more about a link than the one figure in its topology's file.

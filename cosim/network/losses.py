@@ -1,5 +1,6 @@
 """The built-in loss models."""
 
+import json
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
@@ -213,6 +214,8 @@ class Replayed(LossModel):
         pair = self.link or (link.source, link.target)
         for node in pair:
             if node not in self._nodes:
-                mend = f"Name nodes as it does, such as {min(self._nodes)!r}, or pick one of its links with `link`."
+                example = f"`link = {json.dumps(min(self._trace.links))}`"
+                mend = f"Pick one of its links, such as {example}"
+                mend += "." if self.link else f", or name nodes as it does, such as {min(self._nodes)!r}."
                 raise ScenarioError(f"the trace {self.file!r} has no node {node!r}", mend)
         return self._trace.links.get(pair, (np.zeros(1), np.zeros(1)))

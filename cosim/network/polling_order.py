@@ -8,7 +8,8 @@ from cosim.network.channel import Source
 from cosim.network.layout import Flow
 from cosim.network.network import Sink
 from cosim.network.port import Port
-from cosim.scenario.setup import Sensor
+from cosim.numerics.sampling import last_sample, sample_time
+from cosim.scenario.setup import Sensor, Setup
 
 _PATIENCE = 4  # packets that should have come
 _LONGEST_REST = 4  # rounds
@@ -29,6 +30,7 @@ class Turn:
     due: int = 0  # before this time, it cannot have a sample that it did not have when it last answered
     answered: bool = False  # in its present turn
     newest: int = -1  # the newest tick that the sink had from it after its last turn
+    sampled: tuple[int, int] = (-1, -1)  # the newest tick that the sink is known to have, and its sample's time
     misses: int = 0  # turns in a row without an answer
     usual: float = 1.0  # the turns that an answer has lately taken
     overdue: float = 0.0  # the packets that its turns since the last one should have brought
@@ -38,15 +40,23 @@ class Turn:
 
 def next_sample(sensor: Sensor, now: int) -> int:
     """The first time after `now` at which the sensor may have a new sample ready."""
-    return now + sensor.period - (now - sensor.phase - sensor.processing_delay) % sensor.period
+    if not sensor.period_excess:
+        return now + sensor.period - (now - sensor.phase - sensor.processing_delay) % sensor.period
+    number = last_sample(*sensor.timing, now - sensor.processing_delay)
+    return int(sample_time(*sensor.timing, number + 1)) + sensor.processing_delay
 
 
-def _ages(sink: Sink, turns: list[Turn]) -> Sequence[float]:
+def _ages(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
+    """By the times of the samples, which need not lie on the ticks at which they are read."""
     newest = sink.newest_ticks()
-    return [-newest[turn.sensor] for turn in turns if turn.sensor is not None]
+    for turn in turns:
+        if turn.sensor is not None and (tick := newest[turn.sensor]) != turn.sampled[0]:
+            time, timing = int(tick) * setup.step, setup.sensors[turn.sensor].timing
+            turn.sampled = tick, int(sample_time(*timing, last_sample(*timing, time))) if setup.off_ticks else time
+    return [-turn.sampled[1] for turn in turns]
 
 
-def _benefits(sink: Sink, turns: list[Turn]) -> Sequence[float]:
+def _benefits(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
     """A sample counts for less if it takes many more polls than the others, since those are lost to them.
 
     Those within rounding of the best tie with it, or else a symmetric plant's polls would vary with the machine.
@@ -59,7 +69,7 @@ def _benefits(sink: Sink, turns: list[Turn]) -> Sequence[float]:
     return [best if math.isclose(each, best) else each for each in benefits]
 
 
-URGENCIES: dict[str, Callable[[Sink, list[Turn]], Sequence[float]]] = {"oldest": _ages, "covariance": _benefits}
+URGENCIES: dict[str, Callable[[Sink, Setup, list[Turn]], Sequence[float]]] = {"oldest": _ages, "covariance": _benefits}
 
 
 class Chooser:
@@ -70,7 +80,8 @@ class Chooser:
     it has nothing, each further one doubles the number of the others' turns that it sits out, up to four rounds.
     """
 
-    def __init__(self, sink: Sink, order: str) -> None:
+    def __init__(self, sink: Sink, setup: Setup, order: str) -> None:
+        self.setup = setup
         self.sink = sink
         self.urgencies = URGENCIES[order]
         self.count = 0
@@ -80,7 +91,7 @@ class Chooser:
         awake = [turn for turn in due if turn.rests_until <= self.count]
         if len(awake) < 2:
             return min(awake or due, key=lambda turn: turn.rests_until, default=None)
-        urgencies = self.urgencies(self.sink, awake)
+        urgencies = self.urgencies(self.sink, self.setup, awake)
         return max(zip(awake, urgencies, strict=True), key=lambda pair: (pair[1], -pair[0].asked))[0]
 
     def review(self, turn: Turn, round_length: int) -> None:

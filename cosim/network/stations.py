@@ -1,6 +1,7 @@
 """What the channels with a buffer at each node have in common."""
 
 from collections.abc import Callable
+from fractions import Fraction
 
 from cosim.errors import ScenarioError
 from cosim.network.buffers import BufferedChannel
@@ -28,13 +29,20 @@ class AccessChannel(BufferedChannel):
         return warnings
 
     def require_fit(self, layout: Layout, medium: str, slot: float, guard: int = 0) -> None:
-        """Refuse a slot that is too short for one of the medium's packets."""
-        flow, link, _ = max(layout.carried[medium], key=lambda each: each.link.airtime(each.flow.bits))
-        if (airtime := link.airtime(flow.bits)) + guard > slot + 0.5:
-            room = show_time(round(slot)) + (f", less a guard of {show_time(guard)}," if guard else "")
-            problem = f"{room} is too short for a packet of {flow.name!r}, which takes {show_time(airtime)}"
-            faster = f", raise {_bitrate_key(link)}, or send fewer bits" if slot > guard else ""
-            raise ScenarioError(problem, f"Give at least {show_time(airtime + guard)}{faster}.", key="slot")
+        """Refuse a slot that is too short for one of the medium's packets, with advice that suits all its copies."""
+        if max(each.link.airtime(each.flow.bits) for each in layout.carried[medium]) + guard <= slot + 0.5:
+            return
+        name = layout.media[medium][0].channel
+        carried = (each for flows in layout.carried.values() for each in flows if each.link.channel == name)
+        flow, link, _ = max(carried, key=lambda each: each.airtime)
+        airtime = link.airtime(flow.bits)
+        room = show_time(round(slot)) + (f", less a guard of {show_time(guard)}," if guard else "")
+        problem = f"{room} is too short for a packet of {flow.name!r}, which takes {show_time(airtime)}"
+        shorter = (
+            "send fewer bits" if link.airtime(1) + guard <= slot or not self.header_bits else "shorten `header_bits`"
+        )
+        faster = f", raise {_bitrate_key(link)}, or {shorter}" if slot > guard else ""
+        raise ScenarioError(problem, f"Give at least {show_time(airtime + guard)}{faster}.", key="slot")
 
 
 def _bitrate_key(link: Link) -> str:
@@ -42,13 +50,18 @@ def _bitrate_key(link: Link) -> str:
     return f"the `bitrate` of the link from {link.source!r} to {link.target!r}" if own else "`bitrate`"
 
 
-def default_slot(layout: Layout, medium: str) -> float:
-    """The longest airtime of any packet that the medium carries, or may come to carry when routes change."""
+def slot_length(layout: Layout, medium: str, stated: Fraction | None, guard: int = 0) -> float:
+    """In nanoseconds. One that is not whole keeps pace with the sensors."""
+    if stated is None:
+        return layout.derived(_longest_airtime, medium) * max(1.0, layout.pace) + guard
+    return int(stated) if stated.denominator == 1 else float(stated) * layout.pace
+
+
+def _longest_airtime(layout: Layout, medium: str) -> float:
+    """Of any packet that the medium carries, or may come to carry when routes change."""
     if layout.routes_can_change or medium not in layout.carried:
-        airtime = max(link.exact_airtime(layout.largest_payload) for link in layout.media[medium])
-    else:
-        airtime = max(each.airtime for each in layout.carried[medium])
-    return airtime * max(1, layout.second.longest / layout.second.shortest)
+        return max(link.exact_airtime(layout.largest_payload) for link in layout.media[medium])
+    return max(each.airtime for each in layout.carried[medium])
 
 
 class Station:

@@ -1,34 +1,21 @@
-"""Regular times that are not whole nanoseconds: the starts of slots, and periods that were rounded from a rate."""
+"""Regular times that are not whole nanoseconds: the starts of slots, and a step that was rounded from a rate."""
 
 from fractions import Fraction
-from typing import NamedTuple
 
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
 
 
-class Second(NamedTuple):
-    """The nanoseconds of a second, as the sensors count them.
+def pace(setup: Setup) -> float:
+    """The clock's nanoseconds to a true one, as the sensors count them.
 
-    A period of 1/60 s is rounded, so 60 of them miss a second by 20 ns. A channel that such sensors fill exactly has
-    to count as they do, or it would drift against them.
+    A stated step of 1/60 s is rounded, so 60 of them miss a second by 20 ns. A channel that such sensors fill exactly
+    has to count as they do, or it would drift against them. A step counts as rounded if it is no round figure itself,
+    but is the nearest to a rate of four digits.
     """
-
-    shortest: float  # for airtimes. At most `SECOND`, so that they also fit the times that the scenario states.
-    longest: float  # for slots of the default length, which must not start before the sample that they are for
-
-
-def second_of(setup: Setup) -> Second:
-    periods = {sensor.period for sensor in setup.sensors}
-    ticking = _second(setup.step) != SECOND and not any(period % setup.step for period in periods)
-    seconds = [_second(time) for time in ([setup.step] if ticking else periods)]
-    return Second(min(SECOND, *seconds), max(seconds))
-
-
-def _second(period: int) -> float:
-    """A period counts as rounded if it is no round figure itself, but is nearest to a rate of four digits."""
-    rate = float(f"{SECOND / period:.4g}")
-    return period * rate if period > 10_000 and period % 100 and round(SECOND / rate) == period else SECOND
+    step, rate = setup.step, float(f"{SECOND / setup.step:.4g}")
+    is_rounded = not setup.continuous_time and step > 10_000 and step % 100 and round(SECOND / rate) == step
+    return step * rate / SECOND if is_rounded else 1.0
 
 
 class SlotGrid:

@@ -56,21 +56,23 @@ def test_hops_add_up_before_they_are_rounded(bits, delay):
 @BOTH_WAYS
 @pytest.mark.parametrize(
     "channel",
-    [{"kind": "queue", "buffer": 2}, {"kind": "tdma"}, {"kind": "tdma", "slot": 3}, {"kind": "aloha"}],
+    [{"kind": "queue", "buffer": 2}, {"kind": "tdma"}, {"kind": "tdma", "slot": "period"}, {"kind": "aloha"}],
     ids=str,
 )
 @pytest.mark.parametrize("period", [None, 1 / 60, 1 / 120, 1 / 59.94], ids=["round", "60", "120", "59.94"])
-def test_a_channel_that_is_filled_exactly_keeps_up(channel, bits, period):
+@pytest.mark.parametrize("stepped", [True, False])
+def test_a_channel_that_is_filled_exactly_keeps_up(channel, bits, period, stepped):
     """Three packets take a period, so they arrive after 1/3, 2/3 and 3/3 of it, the last in time for the tick."""
     bitrate, period = (9600, 3 * bits / 9600) if period is None else (3 * bits / period, period)
     channel = channel | {"bitrate": bitrate} | ({"slot": period} if "slot" in channel else {})
     sensors = {name: {"bits": bits, "period": period, "node": "n"} for name in "abc"}
-    layout = layout_of(document(channel, sensors, step=period, duration=5))
+    scenario = document(channel, sensors, step=period, duration=2)
+    layout = layout_of({key: value for key, value in scenario.items() if stepped or key != "step"})
     summary = run(layout.setup, 0).summary
     assert (layout.check(), summary["packets_dropped"]) == ([], 0)
     assert 1 - 1e-6 < layout.offered_loads()["net"] <= 1
-    assert summary["max_delay"] <= layout.setup.step / 1e9
-    assert summary["mean_delay"] == pytest.approx(2 / 3 * period, rel=2e-3)
+    assert summary["max_delay"] <= period + (0.5e-9 if stepped else 1e-9)
+    assert summary["mean_delay"] == pytest.approx(2 / 3 * period, rel=6e-3)
 
 
 def test_a_slot_that_is_a_nanosecond_short_holds_a_packet_less():

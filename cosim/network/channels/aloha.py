@@ -13,9 +13,9 @@ from cosim.network.laws import BySender, DelayLaw
 from cosim.network.layout import Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
-from cosim.network.stations import AccessChannel, Station, StationMedium, default_slot
+from cosim.network.stations import AccessChannel, Station, StationMedium, slot_length
 from cosim.network.timebase import SlotGrid
-from cosim.scenario.fields import LONGEST, SECOND, PositiveDuration, Probability, positive
+from cosim.scenario.fields import LONGEST, SECOND, ExactPeriod, Probability, positive
 from cosim.scenario.kinds import register
 
 ByNode = dict[str, float]
@@ -25,7 +25,7 @@ ByNode = dict[str, float]
 class Aloha(AccessChannel):
     """Packets that collide stay queued, and use up no retry."""
 
-    slot: PositiveDuration | None = None
+    slot: ExactPeriod | None = None
     """The length of a slot, which holds one packet. By default, that of the longest."""
     probability: Annotated[Probability, AfterValidator(positive)] | None = None
     """That a node with a packet uses a slot. By default, one over the most senders that can meet at a receiver."""
@@ -34,7 +34,7 @@ class Aloha(AccessChannel):
         return AlohaMedium(network, name, self)
 
     def slot_length(self, layout: Layout, medium: str) -> float:
-        return self.slot or layout.derived(default_slot, medium)
+        return slot_length(layout, medium, self.slot)
 
     def chance(self, layout: Layout, medium: str) -> float:
         return self.probability or 1 / layout.derived(_most_rivals, medium)

@@ -32,7 +32,8 @@ class Ideal(Channel):
         name, setup, warnings = layout.media[medium][0].channel, layout.setup, []
         for link in layout.media[medium] if setup.network.links else ():
             if "bitrate" in setup.graph.edges[link.source, link.target] and _is_written(link, setup):
-                warnings.append(f'Channel {name!r} is ideal, so the `bitrate` of its links does nothing. Use "queue".')
+                mend = 'Use `kind = "queue"`, with a `bitrate` for the links that state none.'
+                warnings.append(f"Channel {name!r} is ideal, so the `bitrate` of its links does nothing. {mend}")
                 break
         if setup.energy and (setup.energy.transmit or setup.energy.receive):
             warnings.append(f"Channel {name!r} is ideal, so its packets take no time and cost no energy.")

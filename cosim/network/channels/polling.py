@@ -91,7 +91,9 @@ class PollingMedium(StationMedium):
 
     def __init__(self, network: Network, name: str, settings: Polling) -> None:
         super().__init__(network, name, settings)
-        self.chooser = Chooser(network.sink, settings.order) if settings.order in URGENCIES else None
+        self.chooser = (
+            Chooser(network.sink, network.layout.setup, settings.order) if settings.order in URGENCIES else None
+        )
         self.sources: dict[int, tuple[Source, str]] = {}  # with their nodes, by the sensor's index
         self._wait: Callable[[Any, int], Alarm]  # which is given only integers, where nothing is rounded
         self._wait = self.clock.wait if network.rounds else partial(Alarm, self.clock)

@@ -14,9 +14,9 @@ from cosim.network.layout import Carried, Layout, Link
 from cosim.network.network import Network
 from cosim.network.packet import Packet
 from cosim.network.schedules import Schedule, build_slots
-from cosim.network.stations import AccessChannel, Station, StationMedium, default_slot
+from cosim.network.stations import AccessChannel, Station, StationMedium, slot_length
 from cosim.scenario import fields
-from cosim.scenario.fields import SECOND, Duration, PositiveDuration
+from cosim.scenario.fields import SECOND, Duration, ExactPeriod
 from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
 from cosim.scenario.settings import shown
@@ -26,7 +26,9 @@ def _slots(value: Any) -> str | tuple[str, ...]:
     if isinstance(value, str) and value.strip().casefold() == "auto":
         return "auto"
     if not isinstance(value, list | tuple) or not value:
-        raise ScenarioError(f"{shown(value)} is not a list of owners", 'Give such as ["a", "", "b"], or "auto".')
+        raise ScenarioError(
+            f"{shown(value)} is not a list of owners", 'Give a list of nodes, with "" for an idle slot, or "auto".'
+        )
     return tuple(map(fields.name, value))
 
 
@@ -37,7 +39,7 @@ Slots = Annotated[str | tuple[str, ...] | None, PlainValidator(_slots), WithJson
 class Tdma(AccessChannel):
     """Packets that are ready when their node's slot starts go back to back while they fit."""
 
-    slot: PositiveDuration | None = None
+    slot: ExactPeriod | None = None
     """The length of a slot. By default, just enough for the longest packet and the guard."""
     slots: Slots = None
     """The owner of each slot, "" for idle, or "auto". By default, one for each transmitting node."""
@@ -110,7 +112,7 @@ def _schedule(layout: Layout, medium: str) -> Schedule:
         owners = build_slots(layout, medium)
     else:
         owners = tuple((_owner(name, layout),) if name else () for name in settings.slots)
-    return Schedule(settings.slot or default_slot(layout, medium) + settings.guard, settings.guard, owners)
+    return Schedule(slot_length(layout, medium, settings.slot, settings.guard), settings.guard, owners)
 
 
 def _owner(name: str, layout: Layout) -> str:
