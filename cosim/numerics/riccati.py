@@ -7,97 +7,122 @@ counts only once it has arrived. Time is in ticks.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.riccati_kernels import Cycle, Powers, double, filter_cycle, summed_error
+from cosim.numerics.arrays import Floats, square_factor
+from cosim.numerics.cycle import Cycle, stack
+from cosim.numerics.riccati_powers import PowerTable
+from cosim.numerics.riccati_steady import Steady, SteadyState
 
 __all__ = ["Cycle", "Riccati", "stack"]
 
 
-def stack(C: Sequence[Floats], R: Sequence[Floats]) -> tuple[Ints, Floats, Floats]:
-    """The last three fields of a `Cycle`, from each sensor's output rows and noise covariance."""
-    outputs = np.array([len(rows) for rows in C], dtype=np.int64)
-    most = outputs.max()
-    all_C, all_R = np.zeros((len(C), most, C[0].shape[1])), np.zeros((len(C), most, most))
-    for i, count in enumerate(outputs.tolist()):
-        all_C[i, :count], all_R[i, :count, :count] = C[i], R[i]
-    return outputs, all_C, all_R
-
-
 class Riccati:
-    """One plant, whose error is ``trace(W P)``. `transition(ticks)` gives `F` and `Q` over that many ticks."""
+    """One plant, whose error is ``trace(W P)``. `transition(ticks)` gives `F` and `Q` over that many ticks.
 
-    def __init__(self, transition: Callable[[int], tuple[Floats, Floats]], W: Floats) -> None:
-        self._transition = transition
-        F, Q = transition(1)
-        self._powers = Powers(np.array([F]), np.array([Q]), np.array([W], dtype=float), np.zeros(1))
-        self._work = np.zeros((6, *F.shape))
-        self._guess = Q + 1e-9 * (Q.max() or 1.0) * np.eye(len(F))
+    A span costs one product for each of its digits, but zeros, in the `base`. Every tolerance is relative to each
+    state's own size, so units change nothing.
+    """
+
+    def __init__(self, transition: Callable[[int], tuple[Floats, Floats]], W: Floats, base: int = 2) -> None:
+        self._table, self._W = PowerTable(transition, W, base), W
+        self._solvers: dict[int, SteadyState] = {}
 
     def steady(self, cycle: Cycle) -> Floats | None:
-        """The covariance that repeats at each cycle's start, before its samples, or None if it grows without bound.
+        """The covariance that repeats at each cycle's start, before its samples, or None if it never settles."""
+        return found.P if (found := self.solve(cycle)) else None
 
-        Each round doubles the cycle until it settles. With losses the map depends on where it starts, so it takes
-        several rounds, which rise to the solution.
-        """
-        powers, rows = self._reach(cycle.length), self._rows(cycle)
-        P, A, G = self._guess, np.empty_like(self._guess), np.empty_like(self._guess)
-        lossless, change, before = cycle.delivery.min(initial=1) == 1, math.inf, math.inf
-        for _ in range(400):
-            D = P.copy()
-            filter_cycle(D, A, G, powers, cycle, self._work, rows)
-            D -= P
-            D.flat[:: len(D) + 1] += 1e-14 * np.abs(P.diagonal())  # Or rounding could act as negative noise.
-            stiffness = G.trace()
-            if not double(P, D, A, G, self._work):
-                return None
-            P = P + D
-            before, change = change, abs(D.trace())
-            if change <= 1e-9 * abs(P.trace()) or (lossless and change * stiffness < 1e5):
-                return P
-        if lossless:
-            return P
-        return P + D * change / (before - change) if change < before else None  # the rest of a geometric series
+    def solve(self, cycle: Cycle) -> Steady | None:
+        """The same, and whether it takes the factored form."""
+        return self._solver(cycle).solve(cycle)
+
+    def sizes(self, cycle: Cycle) -> Floats:
+        """About how uncertain each state gets between two of the cycle's samples."""
+        return self._solver(cycle).sizes
 
     def mean_error(self, cycle: Cycle, lags: Floats) -> Floats:
         """The steady mean over ticks, for each row of `lags` (rows by samples). It is infinite if nothing settles."""
-        P = self.steady(cycle)
-        if P is None or not len(cycle.ticks):
-            return np.full(len(lags), math.inf if P is None else self.error(P))
-        starts = np.ceil(lags.max(axis=1)).tolist()
-        sums = [self.summed(P, cycle, row, at, at + cycle.length) for row, at in zip(lags, starts, strict=True)]
-        return np.array(sums) / cycle.length
+        steady = self.solve(cycle)
+        if steady is None or not len(cycle.ticks):
+            return np.full(len(lags), math.inf if steady is None else self.error(steady.P))
+        rows = list(zip(lags, np.ceil(lags.max(axis=1)).tolist(), strict=True))
 
-    def summed(self, prior: Floats, cycle: Cycle, lags: Floats, start: float, stop: float) -> float:
-        """The error summed over the ticks from `start` up to `stop`, from the covariance `prior` at tick 0."""
-        powers, rows = self._reach(math.ceil(stop)), self._rows(cycle)
+        def means(prior: Floats, *, factored: bool) -> Floats:
+            sums = [self.summed(prior, cycle, row, at, at + cycle.length, factored=factored) for row, at in rows]
+            return np.array(sums) / cycle.length
+
+        if not steady.factored and (found := means(steady.P, factored=False)).min() >= 1e-5 * self.error(steady.P):
+            return found
+        cycle = cycle.independent()
+        found = means(self.root(steady.P, cycle), factored=True)
+        return np.where(found < self._rounding(steady.P, cycle), 0, found)
+
+    def root(self, steady: Floats, cycle: Cycle) -> Floats:
+        """A square root of the steady covariance, filtered on until it forgets the rounding of the plain form."""
+        root, cycle = square_factor(steady), cycle.independent()
+        for _ in range(1 + (4 * len(root) + 60) // max(len(cycle.ticks), 1)):
+            self._table.filter(root, cycle, factored=True)
+        return root
+
+    def summed(
+        self, prior: Floats, cycle: Cycle, lags: Floats, start: float, stop: float, *, factored: bool = False
+    ) -> float:
+        """The error summed over the ticks from `start` up to `stop`, from the covariance `prior` at tick 0.
+
+        If `factored`, `prior` is a square root of it.
+        """
         if not len(cycle.ticks):  # The loop needs a sample, so it gets one that is never delivered.
             first, lags = np.zeros(1, dtype=np.int64), np.zeros(1)
             cycle = cycle.retimed(math.ceil(stop), first, first, np.zeros(1))
-        total = summed_error(prior, powers, cycle, lags, float(start), float(stop), self._work, rows)
+        total = self._table.sum(prior, cycle.independent() if factored else cycle, lags, start, stop, factored=factored)
         return max(total, 0.0) if math.isfinite(total) else math.inf
 
-    def after(self, prior: Floats, cycle: Cycle) -> Floats:
-        """The covariance one cycle after `prior`, with every sample fused."""
-        P, A, G = prior.copy(), np.empty_like(self._guess), np.empty_like(self._guess)
-        filter_cycle(P, A, G, self._reach(cycle.length), cycle, self._work, self._rows(cycle))
+    def after(self, prior: Floats, cycle: Cycle, *, factored: bool = False) -> Floats:
+        """The covariance one cycle after `prior`, with every sample fused. If `factored`, both are square roots."""
+        P = prior.copy()
+        self._table.filter(P, cycle.independent() if factored else cycle, factored=factored)
         return P
 
+    def summed_from_start(self, P0: Floats, cycle: Cycle, lags: Floats, start: int, stop: int, steady: Steady) -> float:
+        """Like `summed`, from a covariance that may be far wider than the `steady` one.
+
+        It then takes the factored form, which is slow for many states, until the samples must have narrowed it.
+        """
+        narrow = np.maximum(np.abs(np.diag(steady.P)), self.sizes(cycle) ** 2)
+        if not steady.factored and (np.diag(P0) <= 1e9 * narrow).all() and self.error(steady.P):
+            return self.summed(P0.copy(), cycle, lags, start, stop)
+        root, count = square_factor(P0), len(cycle.ticks)
+        samples = np.arange(max(4 * len(P0), 4_000_000 // (len(P0) ** 3 + 200)) + 1)
+        ticks = cycle.ticks[samples % count] + (samples // count).clip(max=stop // cycle.length + 1) * cycle.length
+        at = int(ticks[-1])
+        split = min(max(start, at + math.ceil(lags.max())), stop)
+        total = self.summed(root, cycle, lags, start, split, factored=True) if start < split else 0.0
+        if split < stop:
+            early = samples[ticks < at] % count
+            opening = cycle.retimed(at, ticks[ticks < at], cycle.sensors[early], cycle.delivery[early])
+            root = self.after(root, opening, factored=True)
+            order = np.argsort(later := (cycle.ticks - at) % cycle.length, kind="stable")
+            rest = cycle.retimed(cycle.length, later[order], cycle.sensors[order], cycle.delivery[order])
+            prior = root if steady.factored else root @ root.T
+            total += self.summed(prior, rest, lags[order], split - at, stop - at, factored=steady.factored)
+        return total
+
     def error(self, P: Floats) -> float:
-        return float(np.vdot(self._powers.G[0], P))
+        return float(np.vdot(self._W, P))
 
-    def _rows(self, cycle: Cycle) -> Floats:
-        _, outputs, states = cycle.C.shape
-        return np.empty((outputs, 2 * states + outputs + 1))
+    def _rounding(self, P: Floats, cycle: Cycle) -> float:
+        """The error below which exact samples have left none. Where some are only nearly exact, theirs is real."""
+        if not cycle.has_exact_row():
+            return 0.0
+        sizes = np.maximum(np.sqrt(np.abs(np.diag(P))), self.sizes(cycle))
+        noises, outputs, errors = cycle.variances, (np.abs(cycle.C) @ sizes) ** 2, np.diag(self._W) * sizes**2
+        real = noises * outputs > 0
+        return 1e-4 * float((noises[real] / outputs[real]).min(initial=1e-6) * errors[errors > 0].min(initial=np.inf))
 
-    def _reach(self, ticks: int) -> Powers:
-        """The table of powers, grown until it can make up `ticks`."""
-        while ticks >> len(self._powers.c):
-            F, Q, G, c = (part[-1] for part in self._powers)
-            with np.errstate(over="ignore", invalid="ignore"):
-                doubled = *self._transition(2 ** len(self._powers.c)), G + F.T @ G @ F, 2 * c + np.vdot(G, Q)
-            self._powers = Powers(*(np.concatenate([a, [b]]) for a, b in zip(self._powers, doubled, strict=True)))
-        return self._powers
+    def _solver(self, cycle: Cycle) -> SteadyState:
+        gap = max(cycle.length // max(len(cycle.ticks), 1), 1)
+        if (entry := self._table.entry(gap)) not in self._solvers:
+            self._solvers[entry] = SteadyState(self._table, cycle, gap)
+        return self._solvers[entry]

@@ -13,10 +13,11 @@ from cosim.network.laws.models import ByLoad, DelayModel, Framed, Queueing
 from cosim.network.laws.queues import QUEUES
 from cosim.network.laws.transit import Routes
 from cosim.network.layout import Layout
-from cosim.planning.assumptions import caveats, conclude, explain, require_detectable
+from cosim.planning.assumptions import caveats, conclude
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.delay_models import Model, guarded
 from cosim.planning.forecast import FINE, ROUGH, Forecast, Forecaster
+from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sensors import is_on, rephaser, sensor_key
 from cosim.scenario.fields import SECOND, Duration, Flag, PositiveDuration, choice, show_time
 from cosim.scenario.kinds import register
@@ -68,21 +69,24 @@ class SamplingRate(Planner):
         setup = variant.setup
         if self.objective == "continuous" and setup.model.discrete:
             raise ScenarioError("a discrete plant has no continuous time", 'Use "mean".', key="plan.objective")
-        if not (active := list(filter(is_on, setup.sensors))):
+        if not any(map(is_on, setup.sensors)):
             raise Infeasible("every sensor is off", "Give one a trigger that sends.", key="plan")
-        if not self.perfect:
-            require_detectable(setup, active)
         forecaster = Forecaster(setup, model=self._model(Layout(setup)), perfect=self.perfect)
+        if not self.perfect:
+            require_detectable(forecaster.reduction)
         scan = _Scan(self, variant, forecaster)
         best = scan.search()
+        advice = Advice("allow a longer `max_period`", "allow a shorter `min_period`" * scan.could_be_faster())
         if not math.isfinite(scan.cost(best)):
             carried = [multiple for multiple, each in scan.forecasts.items() if not math.isnan(each.delay)]
             sensors = scan.sensors(min(carried, default=max(scan.forecasts)))
-            raise explain(forecaster, sensors, forecaster(sensors), "allow a longer `max_period`")
+            raise explain(forecaster, sensors, forecaster(sensors), advice)
 
         overrides = {sensor_key(each, "period"): show_time(each.period) for each in scan.sensors(best) if is_on(each)}
         planned = variant.override(overrides).setup
-        mse, notes = conclude(forecaster, planned.sensors) if self.objective == "mean" else (scan.cost(best), [])
+        mse, notes = (
+            conclude(forecaster, planned.sensors, advice) if self.objective == "mean" else (scan.cost(best), [])
+        )
         if best == 1 and not self.min_period:
             notes.append("The shortest period that `step` allows is the best, so a shorter one may be better still.")
         if self.model != "scenario":
@@ -181,6 +185,11 @@ class _Scan:
         while (best := min(sorted(self.forecasts), key=self.cost)) not in self._refined:
             self.cost(best, fine=True)
         return best
+
+    def could_be_faster(self) -> bool:
+        """Whether `min_period` alone keeps the scan from shorter periods."""
+        least = min(self.forecasts)
+        return bool(self.settings.min_period) and least > 1 and self.forecaster.carries(self.sensors(least - 1))
 
     def _range(self) -> tuple[int, int]:
         """From the shortest period that the network can carry, to the longest allowed."""

@@ -10,8 +10,9 @@ from cosim.files.text.units import format_quantity
 from cosim.planning.allocation.exact import branch_and_bound
 from cosim.planning.allocation.searches import greedy, improve
 from cosim.planning.allocation.space import Choice, Space
-from cosim.planning.assumptions import caveats, conclude, explain, require_detectable
+from cosim.planning.assumptions import caveats, conclude
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
+from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sensors import ListBySensor, each_sensor, is_on, require_on_step, sensor_key
 from cosim.scenario.fields import Bitrate, PositiveBits, PositiveDuration, choice, show_time
 from cosim.scenario.kinds import register
@@ -55,16 +56,22 @@ class Allocation(Planner):
     def plan(self, variant: Variant) -> Proposal:
         space = self._space(variant)
         forecaster = space.forecaster
-        require_detectable(variant.setup, list(filter(is_on, variant.setup.sensors)))
+        require_detectable(forecaster.reduction)
         if not space.affords(least := space.rate(space.cheapest)):
             spelled = format_quantity(math.ceil(least * 1000) / 1000, "bitrate")
             problem = f"nothing fits in {format_quantity(space.budget, 'bitrate')}"
             mend = f"Give at least {spelled}, or allow longer periods or fewer bits."
             raise Infeasible(problem, mend, key="plan.budget")
         best, method = self._solve(space)
+        faster = "list shorter periods" if self.budget is None else "list shorter periods and raise `budget`"
+        can_hurry = any(periods[-1] > variant.setup.step for periods in space.periods) or self.budget is not None
+        advice = Advice("allow longer periods or fewer bits", faster * can_hurry)
         if not math.isfinite(space.error(best)):
             likeliest = space.likeliest()
-            raise explain(forecaster, likeliest, forecaster(likeliest), "allow longer periods or fewer bits")
+            if math.isfinite((forecast := forecaster(likeliest)).mse):
+                mend = 'Use `method = "auto"`.' if self.method == "greedy" else "List fewer periods and bits."
+                raise Infeasible(f"the {method} meets no choice whose error settles", mend, key="plan.method")
+            raise explain(forecaster, likeliest, forecast, advice)
 
         overrides: dict[str, str | int] = {}
         for sensor, (period, bits) in zip(variant.setup.sensors, best, strict=True):
@@ -72,7 +79,7 @@ class Allocation(Planner):
                 overrides[sensor_key(sensor, "period")] = show_time(period)
                 overrides |= {sensor_key(sensor, "bits"): bits} if self.bits else {}
         planned = variant.override(overrides).setup
-        mse, notes = (space.error(best), []) if space.lifted else conclude(forecaster, planned.sensors)
+        mse, notes = (space.error(best), []) if space.lifted else conclude(forecaster, planned.sensors, advice)
         if space.lifted and not space.is_instant():
             notes.append('The "lifted" objective assumes no delay and no loss, and this scenario has some.')
         if self.budget is None and not forecaster.takes_time:

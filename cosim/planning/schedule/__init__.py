@@ -5,9 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from cosim.planning.assumptions import caveats, conclude, explain, require_detectable
+from cosim.planning.assumptions import caveats, conclude
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
 from cosim.planning.forecast import Forecaster
+from cosim.planning.reduction import Reduction
+from cosim.planning.refusals import explain, require_detectable
 from cosim.planning.schedule.patterns import Patterns
 from cosim.planning.schedule.searches import periodic, search
 from cosim.planning.schedule.switching import switching
@@ -34,7 +36,7 @@ class Schedule(Planner):
 
     def plan(self, variant: Variant) -> Proposal:
         costs = [cost or 0.0 for cost in each_sensor(self.cost, variant.setup.sensors, "cost")]
-        require_detectable(variant.setup, variant.setup.sensors)
+        require_detectable(Reduction(variant.setup, variant.setup.sensors))
         turns = Turns(variant, self.period)
         patterns = Patterns(turns, costs)
         notes = []
@@ -54,8 +56,8 @@ class Schedule(Planner):
                 )
                 raise Infeasible(problem, 'Use `method = "search"`.', key="plan.method")
             sensors = patterns.forecaster.setup.sensors
-            raise explain(patterns.forecaster, sensors, patterns.forecaster(sensors), "lengthen `period`")
-        mse, more = conclude(Forecaster(planned), planned.sensors)
+            raise explain(patterns.forecaster, sensors, patterns.forecaster(sensors), turns.advice)
+        mse, more = conclude(Forecaster(planned), planned.sensors, turns.advice)
         by_period = self.method == "periodic" and len(costs) == 2
         return Proposal(
             overrides,

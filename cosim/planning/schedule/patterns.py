@@ -10,9 +10,9 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.riccati import Cycle
-from cosim.planning.assumptions import explain
 from cosim.planning.base import table
 from cosim.planning.forecast import FINE, Forecaster
+from cosim.planning.refusals import explain
 from cosim.planning.schedule.turns import IDLE, Pattern, Turns
 from cosim.scenario.setup import Sensor
 
@@ -44,28 +44,28 @@ class Patterns:
                 pattern = tuple(turn for index in turns.round_robin for turn in (index, *[IDLE] * pause))
                 forecast = self.forecaster(self._sensors(pattern), FINE)
         if forecast.table is None or forecast.transit is None:
-            raise explain(self.forecaster, setup.sensors, full, "lengthen `period`")
+            raise explain(self.forecaster, setup.sensors, full, turns.advice)
         waits = forecast.transit.delays - self.forecaster.propagation[forecast.table.sensors]
         queues = forecast is not full or waits.max() > turns.period
         self._congested = self.forecaster.takes_time and not turns.has_slots and queues
         lags, weights = forecast.table.spread(forecast.transit, overtaking=False)
         sent = forecast.table.sensors
         self.count = len(setup.sensors)
-        self.period = turns.period // setup.step
-        self.leads: Ints = np.array(turns.leads) // setup.step  # from a sample to its turn
+        self.period = turns.period // self.forecaster.tick
+        self.leads: Ints = np.array(turns.leads) // self.forecaster.tick  # from a sample to its turn
         self.lags: Floats = np.bincount(sent, weights @ lags) / np.bincount(sent)  # and to its arrival
         self.delivery: Floats = np.bincount(sent, forecast.transit.delivery) / np.bincount(sent)
         self.costs: Floats = np.array([*costs, 0.0])  # The last is an idle turn's.
         may_idle = min(costs) > 0 or self._congested  # Otherwise a free sensor's packet never hurts.
         self.choices = [*range(self.count), *([IDLE] if may_idle else [])]
         self.tried: dict[Pattern, tuple[float, float]] = {}  # the error and the cost
-        self._cycle = self.forecaster.cycle(setup.sensors, forecast.table, forecast.transit.delivery)
+        self.round_robin = self.forecaster.cycle(setup.sensors, forecast.table, forecast.transit.delivery)
 
     def cycle(self, ticks: Ints, sensors: Ints, length: int) -> tuple[Cycle, Floats]:
         """These samples in order, and their lags."""
         order = np.argsort(ticks, kind="stable")
         sensors = sensors[order]
-        return self._cycle.retimed(length, ticks[order], sensors, self.delivery[sensors]), self.lags[sensors]
+        return self.round_robin.retimed(length, ticks[order], sensors, self.delivery[sensors]), self.lags[sensors]
 
     def cost(self, pattern: Sequence[int]) -> float:
         """The steady mean error, plus the mean cost of a turn."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from cosim.network.layout import Flow, Layout
 from cosim.planning.base import Infeasible
+from cosim.planning.refusals import Advice
 from cosim.planning.sensors import require_on_step, sensor_key
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.keys import join
@@ -40,6 +41,9 @@ class Turns:
         self.has_slots = bool(self._slots)
         if self.has_slots:
             self._fit_slots(period)
+        self.advice = Advice(
+            "lengthen `period`", "shorten `period`" * (self.period > setup.step and not self.has_slots)
+        )
 
     def sends(self, pattern: Pattern, index: int) -> list[int]:
         """Whether each of a sensor's samples is sent, from its first on."""

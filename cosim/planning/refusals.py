@@ -1,0 +1,136 @@
+"""Why no plan exists. Each reason is tested on the scenario before it is given."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.network.laws.models import Framed
+from cosim.network.laws.transit import Routes
+from cosim.network.layout import Layout
+from cosim.numerics.arrays import Floats
+from cosim.planning.base import Infeasible
+from cosim.planning.forecast import Forecast, Forecaster
+from cosim.planning.reduction import Reduction
+from cosim.planning.sensors import is_on
+from cosim.planning.timetable import share
+from cosim.scenario.fields import show_time
+from cosim.scenario.graph import some
+from cosim.scenario.setup import Sensor
+
+_FULL = 0.99  # the load at which a queue of random arrivals counts as overloaded
+_STEEPEST = math.log(1e6)  # growth between two samples
+
+
+class Advice(NamedTuple):
+    """How a planner's keys would let the sensors send less or sample faster, in words. Empty where they cannot."""
+
+    lighter: str = ""
+    faster: str = ""
+
+
+def require_detectable(reduction: Reduction) -> None:
+    if modes := reduction.unseen():
+        problem = f"no sensor sees {modes[0].describe(reduction.model.states)}, so its error never settles"
+        mend = "Add a sensor that measures it, or take it out of the plant."
+        raise Infeasible(f"{problem}, whatever the plan", mend, key="plan")
+
+
+def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast, advice: Advice) -> Infeasible:
+    """Why even these sensors, the likeliest to work, have no finite error. The causes are added one at a time."""
+    if refusal := forecast.refusal:
+        return Infeasible(refusal.problem, refusal.mend, key=refusal.key)
+    if math.isnan(forecast.delay) and forecast.load > _FULL:
+        return _overload(forecaster, sensors, forecast.load, advice)
+    if math.isnan(forecast.delay) and forecast.load:
+        problem = f"the delay model gives no delay even for the lightest load, {forecast.load:.0%}"
+        return Infeasible(problem, _either("extend it to that load", advice.lighter), key="plan.model")
+    if forecast.delivery == 0:
+        return Infeasible("no packet ever arrives", "Lower the loss on the sensors' routes.", key="plan")
+
+    on, growth = list(filter(is_on, sensors)), forecaster.reduction.growth
+    if not forecaster.settles(sensors, np.ones(len(sensors)), by_chance=False):
+        if growth * (period := max(sensor.period for sensor in on)) > _STEEPEST:
+            problem = f"the plant is so unstable that its error outgrows floating point within {show_time(period)}"
+            return Infeasible(problem, _either("check the signs in `A`", advice.faster), key="plan")
+        problem = "no candidate gives an error that settles: at these sampling times the sensors miss a mode"
+        return Infeasible(problem, "Allow other periods, or add a sensor.", key="plan")
+    if not forecaster.settles(sensors, np.ones(len(sensors))):
+        problem = f"the plant is unstable and a trigger sends as little as {min(map(share, on)):.1%} of its samples"
+        mend = _either("let the triggers send more of them", advice.faster)
+        return Infeasible(f"{problem}, so the mean error has no bound", mend, key="plan")
+    delivery = forecaster.by_sensor(sensors, forecast)[1]
+    if not forecaster.settles(sensors, delivery):
+        return _loss(forecaster, sensors, forecast, delivery, advice)
+
+    if not forecast.varies:
+        problem = f"the error outgrows floating point within a packet's delay, {show_time(round(forecast.delay))}"
+        return Infeasible(problem, "Shorten the delay, or check the signs in `A`.", key="plan")
+    problem = "the plant is unstable, and its error grows faster than long delays become rare"
+    stated = forecaster.model and forecaster.model.service
+    mends = ["shorten `service`" if stated else "raise the channel's `bitrate`" * forecaster.takes_time]
+    return Infeasible(problem, _either(*mends, "narrow the spread of `delay`" * forecaster.jitters), key="plan")
+
+
+def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, advice: Advice) -> Infeasible:
+    setup, model = forecaster.setup, forecaster.model
+    layout = Layout(replace(setup, sensors=tuple(sensors)))
+    loads = Routes(layout).loads()
+    channel = max(loads, key=loads.__getitem__) if forecaster.takes_time and loads else None
+    where = "the network" if channel is None else f"channel {channel!r}"
+    problem = f"{where} is overloaded: even the lightest candidate offers it {load:.0%} of its capacity"
+    if isinstance(model, Framed) or (model and model.service):
+        key = "frame" if isinstance(model, Framed) else "service"
+        mend = _either(f"shorten `{key}` by more than {math.ceil(100 - 100 * _FULL / load)}%", advice.lighter)
+        return Infeasible(problem, mend, key="plan")
+
+    # Traffic that is given as a `load` grows with the capacity, and none shrinks when the sensors send less.
+    quiet = Layout(replace(setup, sensors=tuple(replace(each, period=10**18) for each in sensors)))
+    others = max(Routes(quiet).loads().values(), default=0.0)
+    rated = replace(setup, sensors=tuple(sensors), traffic={k: v for k, v in setup.traffic.items() if v.load is None})
+    fixed = load - max(Routes(Layout(rated)).loads().values(), default=0.0) if rated.traffic != setup.traffic else 0.0
+    if fixed >= _FULL:
+        return Infeasible(problem, "First cut the competing traffic, whose `load` alone fills it.", key="plan")
+    mend = _either(
+        f"raise its capacity by more than {math.ceil(100 * (load - fixed) / (_FULL - fixed) - 100):,}%",
+        "cut the competing traffic" * (others > 0.001 and load - others < _FULL),
+        advice.lighter * (others < _FULL),
+    )
+    return Infeasible(problem, " ".join([*layout.check(), mend]), key="plan")
+
+
+def _loss(
+    forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast, delivery: Floats, advice: Advice
+) -> Infeasible:
+    dead = [sensor.name for sensor, arrives in zip(sensors, delivery, strict=True) if is_on(sensor) and not arrives]
+    if dead and forecaster.settles(sensors, np.where(delivery > 0, delivery, 1)):
+        problem = f"{some(dead)} needed for the error to settle, but never heard"
+        return Infeasible(problem, "Lower the loss on the route.", key="plan")
+
+    def settles(thousandths: int) -> bool:
+        return forecaster.settles(sensors, np.full(len(sensors), thousandths / 1000))
+
+    needed = bisect_left(range(1000), True, key=settles) / 1000
+    period = show_time(min(sensor.period for sensor in sensors if is_on(sensor)))
+    refused = bool((delivery < forecaster.delivery * (1 - 1e-9))[list(map(is_on, sensors))].any())
+    lossy = bool(forecaster.delivery.min() < 1)
+    problem = f"the plant is unstable and {1 - forecast.delivery:.1%} of the packets are lost"
+    mend = _either(
+        "lower the loss" * lossy,
+        "add retries" * (lossy and not refused),
+        "lengthen the channel's `buffer`" * refused,
+        advice.faster * (not refused),
+    )
+    least = "all" if needed == 1 else f"more than {needed:.1%}"
+    mend = f"At a period of {period}, {least} must arrive{' from each sensor' * (len(sensors) > 1)}. {mend}"
+    return Infeasible(f"{problem}, so the mean error has no bound", mend, key="plan")
+
+
+def _either(*mends: str) -> str:
+    """A sentence of those that are not empty."""
+    *first, last = [each for each in mends if each] or ["shorten the delays"]
+    text = f"{', '.join(first)}, or {last}." if first else f"{last}."
+    return text[0].upper() + text[1:]
