@@ -1,68 +1,9 @@
 """What the forecasts assume, and the warnings where a scenario differs."""
 
-import math
-from collections.abc import Sequence
-
-import numpy as np
-
 from cosim.network.impairments import LossModel
-from cosim.network.laws.transit import Transit
 from cosim.network.layout import Layout
-from cosim.numerics.riccati import Cycle
-from cosim.planning.forecast import FINAL, Forecaster
-from cosim.planning.refusals import Advice, explain
-from cosim.planning.timetable import Timetable
 from cosim.scenario.graph import some
-from cosim.scenario.setup import Sensor, Setup
-
-
-def conclude(forecaster: Forecaster, sensors: Sequence[Sensor], advice: Advice) -> tuple[float, list[str]]:
-    """The planned error of the chosen sensors, with all the effort that it deserves, and any warning about it."""
-    forecast = forecaster(sensors, FINAL)
-    if not math.isfinite(forecast.mse):
-        raise explain(forecaster, sensors, forecast, advice)
-    table, transit, mse = forecast.table, forecast.transit, forecast.mse
-    if table is None or transit is None:
-        return mse, []
-    cycle = forecaster.cycle(sensors, table, transit.delivery)
-    is_chancy = (forecaster.jitters or cycle.delivery.min() < 1) and transit.weights is None
-    if is_chancy and _draws_settle(forecaster, cycle, transit):
-        # Here the formula is only close. Drawn fates replace it where they show it to be off, beyond their own noise.
-        drawn = np.array(list(forecaster.replays(cycle, table, transit, 16)))
-        if np.isfinite(drawn).all() and abs(drawn.mean() - mse) > 3 * drawn.std(ddof=1) / 4:
-            mse = float(drawn.mean())
-    return mse, _start_caveats(forecaster, cycle, table, transit, mse)
-
-
-def _draws_settle(forecaster: Forecaster, cycle: Cycle, transit: Transit) -> bool:
-    """Whether the error has a variance, without which a mean over draws misses the rare long gaps that rule it.
-
-    After `k` misses, which have the chance ``miss^k``, the error's square has grown by ``exp(4 growth k gap)``.
-    """
-    if (growth := forecaster.reduction.growth) <= 0:
-        return True
-    fewest = np.bincount(cycle.sensors)[cycle.sensors].min()
-    gap = cycle.length * forecaster.tick / fewest + np.ptp(transit.delays, axis=0).max()
-    miss = max(1 - cycle.delivery.min(), 0.01)
-    return bool(math.log(miss) + 4 * gap * growth < 0)
-
-
-def _start_caveats(forecaster: Forecaster, cycle: Cycle, table: Timetable, transit: Transit, mse: float) -> list[str]:
-    """A warning if the warm-up is too short for a run to show the steady state."""
-    riccati, P0 = forecaster.riccati, forecaster.reduction.model.P0
-    first, end = (-(-time // forecaster.tick) for time in (forecaster.setup.warmup, forecaster.setup.duration))
-    stop = min(end, math.ceil(20_000 / len(table.ticks) * table.length))
-    if first >= stop or (steady := riccati.solve(cycle)) is None:
-        return []
-    rows, weights = table.spread(transit, overtaking=False)
-    sums = [riccati.summed_from_start(P, cycle, weights @ rows, first, stop, steady) for P in (P0, steady.P)]
-    excess = (sums[0] - sums[1]) / (end - first)
-    if not abs(excess) > (0.02 * mse or 1e-12 * riccati.error(np.diag(riccati.sizes(cycle) ** 2))):
-        return []
-    return [
-        f"The plan is for the steady state, but the start from `P0` moves a run's mean error by {excess:+.2g}, "
-        f"beside the planned {mse:.2g}. Lengthen `warmup` to compare them."
-    ]
+from cosim.scenario.setup import Setup
 
 
 def caveats(setup: Setup, *, channels: bool = True) -> list[str]:

@@ -33,6 +33,7 @@ class Paths:
     """As many paths as it takes for the mean rates to be sure, within a limit on memory."""
 
     def __init__(self, setup: Setup, sensors: int) -> None:
+        setup, self._recentre = setup.plant.framed(setup)
         numbers = 2 * len(setup.dynamics.states) + sum(
             3 * each.outputs * setup.step / each.period for each in setup.sensors
         )
@@ -60,10 +61,14 @@ class Paths:
             streams = Streams(self.setup.seed, -1 - path)
             setup = self.setup.with_phases(streams)
             try:
-                blocks = list(setup.plant.blocks(setup, streams, _BLOCK))
+                blocks = list(setup.plant.blocks(setup, streams, _BLOCK, recentre=self._recentre))
             except SimulationError:
                 problem = "the plant's state outgrows floating point within a run, so no threshold holds a rate"
-                raise Infeasible(problem, "Shorten `duration`, or use periodic sensors.", key="plan") from None
+                mend = (
+                    "Shorten `duration` if it is unstable, measure from nearer `x0` if that is large, "
+                    "or give every sensor a smart or model-predicting trigger and no `range`."
+                )
+                raise Infeasible(problem, mend, key="plan") from None
             samples = [
                 [Samples(block, i, each, setup.step) for block in blocks] for i, each in enumerate(setup.sensors)
             ]
@@ -135,7 +140,8 @@ class Calibration:
         sent = 0
         for block in samples[self.index]:
             chosen = _undisturbed(rule, block, sensor) if stepwise else rule.select(block)
-            sent += int(np.count_nonzero(block.ticks[chosen] >= setup.first_tick))
+            times = block.times[chosen]
+            sent += int(np.count_nonzero((times >= setup.warmup) & (times < setup.duration)))
         return sent * SECOND / (setup.duration - setup.warmup)
 
 
@@ -144,8 +150,7 @@ def _undisturbed(rule: FeedbackRule, samples: Samples, sensor: Sensor) -> Ints:
     chosen: list[int] = []
     row = rule.scan(samples, 0)
     while row < len(samples.ticks):
-        tick = int(samples.ticks[row])
-        now = tick * samples.step
+        tick, now = int(samples.ticks[row]), int(samples.times[row])
         packet = new_packet(
             0, tick, encode(0, len(chosen), tick, rule.send(tick, samples.values[row])), sensor.payload_bits, 0, now
         )

@@ -2,8 +2,9 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,15 +14,15 @@ from cosim.network.laws.transit import Routes, Transit
 from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
 from cosim.numerics.riccati import Cycle, stack
-from cosim.numerics.streams import Streams
+from cosim.planning.alignments import STEADY, drawn_phases, lattice_phases
 from cosim.planning.reduction import Reduction
 from cosim.planning.sensors import is_on
-from cosim.planning.timetable import Timetable, timetable
+from cosim.planning.timetable import Timetable, slips, timetable
 from cosim.scenario.setup import Sensor, Setup
 
 # How many packets, or hops, stand for a network whose delays are random, and for a cycle that is too long.
 ROUGH, FINE, FINAL = 16_000, 100_000, 600_000
-_MOST_REPLAYED, _REPLAY_SECONDS = 160_000, 0.6  # samples, and the effort that they may take
+_SURE, _PATIENCE = 0.0015, 3.0  # the standard error at which a final mean over phases stops, or else the effort
 
 
 @dataclass(frozen=True)
@@ -35,19 +36,21 @@ class Forecast:
     transit: Transit | None = None
     drawn: bool = False  # whether it rests on draws, so that more effort would sharpen it
     varies: bool = False  # whether a packet's delay is random
+    parts: tuple["Forecast", ...] = ()  # in continuous time, some of those at single phases of which it is the mean
 
 
 class Forecaster:
-    """Forecasts for variations on one setup's sensors. With `perfect`, each sample gives the whole state exactly."""
+    """Forecasts for variations on one setup's sensors. With `perfect`, each sample gives the whole state exactly.
+
+    Its `tick` is the stated step, or in continuous time a nanosecond.
+    """
 
     def __init__(self, setup: Setup, *, model: DelayModel | None = None, perfect: bool = False) -> None:
-        self.setup, self.model, self._perfect = setup, model, perfect
+        self.setup, self.model, self._perfect, self.tick = setup, model, perfect, setup.grid
         self.layout = Layout(setup)
-        self.tick = setup.step
         self.reduction = Reduction(setup, [] if perfect else list(filter(is_on, setup.sensors)))
         self.riccati = self.reduction.riccati(self.tick)
         self._states = len(setup.model.A)
-        self._instant = setup.step // math.gcd(setup.step, 1000 if self._states <= 20 else 4)  # stands for no time
         self._smaller: dict[bytes, Reduction] = {}  # for candidates that leave sensors out
         self._errors: list[float] = []
         routes = [self.layout.route(sensor.node) for sensor in setup.sensors]
@@ -60,20 +63,27 @@ class Forecaster:
         self.work = 0.0
 
     def __call__(self, sensors: Sequence[Sensor], effort: int = ROUGH) -> Forecast:
-        """The steady mean over ticks of the filter's own error."""
-        if not any(sensor.random_phase for sensor in sensors) or (len(sensors) == 1 and not self.takes_time):
+        """The steady mean of the filter's own error, over ticks or over continuous time."""
+        if (phased := self._alignments(sensors, effort)) is None:
             return self._forecast(sensors, effort)
-        setup, draws = replace(self.setup, sensors=tuple(sensors)), math.isqrt(effort) // 16
-        phased = (setup.with_phases(Streams(0, -1 - draw)).sensors for draw in range(draws))
-        each = [self._forecast(drawn, max(effort // draws, ROUGH // 2)) for drawn in phased]
-        mse, delay = np.mean([(one.mse, one.delay) for one in each], axis=0).tolist()
-        return replace(each[0], mse=self._tied(mse), delay=delay, table=None, transit=None, drawn=True)
+        own, apart = max(effort // (math.isqrt(effort) // 16), ROUGH // 2), self.setup.continuous_time
+        limit, means, first = self.work + _PATIENCE, list[Floats](), list[Forecast]()
+        while phased:
+            each = [self._forecast(one, own, apart * (len(means) * len(phased) + i)) for i, one in enumerate(phased)]
+            means.append(np.mean([(one.mse, one.delay) for one in each], axis=0))
+            first, errors = first or each, np.array(means)[:, 0]
+            more = apart and effort >= FINAL and self.work < limit and bool(np.isfinite(errors).all())
+            more = more and (len(means) < 4 or errors.std(ddof=1) > _SURE * errors.mean() * math.sqrt(len(means)))
+            phased = self._alignments(sensors, effort, len(means)) if more else None
+        mse, delay = np.mean(means, axis=0).tolist()
+        parts = tuple(first[:16] if apart else ())
+        return replace(first[0], mse=self._tied(mse), delay=delay, table=None, transit=None, drawn=True, parts=parts)
 
     def carries(self, sensors: Sequence[Sensor]) -> bool:
         """Whether the network has the capacity for these sensors."""
         layout = Layout(replace(self.setup, sensors=tuple(sensors)))
         if self.model:
-            return self.model.transit(layout, timetable(sensors, self.tick, 1).handovers()) is not None
+            return self.model.transit(layout, timetable(self.setup, sensors, 1).handovers()) is not None
         try:
             layout.check()
         except ScenarioError:
@@ -82,34 +92,32 @@ class Forecaster:
 
     def unloaded(self, sensors: Sequence[Sensor]) -> float:
         """The error if packets neither waited nor took airtime, which no real channel can beat."""
-        table = timetable(sensors, self.tick, ROUGH // 8)
-        lags = table.lags(0 * self.propagation[table.sensors] if self.jitters else self.propagation[table.sensors])
-        return self.mean(self.cycle(sensors, table, self.delivery[table.sensors]), lags[None], np.ones(1))
+        return self._at_delays(sensors, 0 * self.propagation if self.jitters else self.propagation, self.delivery)
 
     def lifted(self, sensors: Sequence[Sensor], length: int) -> float:
         """The error predicted `length` ticks ahead from the start of a cycle, with no delay and no loss."""
-        table = timetable(sensors, self.tick, ROUGH)
-        cycle = self.cycle(sensors, table, np.ones(len(table.ticks)))
+        table = timetable(self.setup, sensors, ROUGH)
         self.charge(len(table.ticks))
-        reduction, cycle = self._fitted(cycle)
-        if (steady := reduction.riccati(self.tick).solve(cycle)) is None:
+        cycle = self.cycle(sensors, table, np.ones(len(table.ticks)))
+        if (steady := self.riccati.solve(cycle)) is None:
             return math.inf
-        first, riccati = table.ticks == 0, reduction.riccati(self.tick)
+        first, factored = table.ticks == 0, steady.factored
         ahead = cycle.retimed(length, table.ticks[first], table.sensors[first], cycle.delivery[first])
+        P = self.riccati.after(self.riccati.root(steady.P, cycle) if factored else steady.P, ahead, factored=factored)
         with np.errstate(over="ignore", invalid="ignore"):
-            P = riccati.after(
-                riccati.root(steady.P, cycle) if steady.factored else steady.P, ahead, factored=steady.factored
-            )
-            return self._tied(riccati.error(P @ P.T if steady.factored else P))
+            return self._tied(self.riccati.error(P @ P.T if factored else P))
 
     def settles(self, sensors: Sequence[Sensor], delivery: Floats, *, by_chance: bool = True) -> bool:
         """Whether the error would, with no delay and each sensor's `delivery`, and with or without random triggers."""
-        table = timetable(sensors, self.tick, ROUGH // 8)
+        table = timetable(self.setup, (self._alignments(sensors, ROUGH) or [sensors])[0], ROUGH // 8)
         cycle = self.cycle(sensors, table, delivery[table.sensors] / (1 if by_chance else table.chance))
         return math.isfinite(self.mean(cycle, np.zeros((1, len(table.ticks))), np.ones(1)))
 
     def by_sensor(self, sensors: Sequence[Sensor], forecast: Forecast) -> tuple[Floats, Floats]:
         """Each one's mean delay and delivery."""
+        if forecast.parts:
+            delays, delivery = np.mean([self.by_sensor(sensors, part) for part in forecast.parts], axis=0)
+            return delays, delivery
         if not (forecast.table and forecast.transit):
             return np.full(len(sensors), forecast.delay), np.full(len(sensors), forecast.delivery)
         sent = forecast.table.sensors
@@ -121,11 +129,16 @@ class Forecaster:
         """The mean over continuous time, if every packet of a sensor took its mean delay."""
         if self.setup.model.discrete or forecast.refusal or not math.isfinite(forecast.delay):
             return math.nan if self.setup.model.discrete else math.inf
-        table = timetable(sensors, self._instant, ROUGH // 64)
         delays, delivery = self.by_sensor(sensors, forecast)
+        if self.setup.continuous_time:
+            if not (self.takes_time or forecast.varies):
+                return forecast.mse
+            return self._at_delays(sensors, delays - [sensor.processing_delay for sensor in sensors], delivery)
+        instant = self._by_instants.step
+        table = timetable(self._by_instants, sensors, ROUGH // 64)
+        lags = delays[None, table.sensors] / instant + 0.5  # the midpoint rule
         cycle = self.cycle(sensors, table, delivery[table.sensors])
-        lags = delays[None, table.sensors] / self._instant + 0.5  # the midpoint rule
-        return self._tied(self.reduction.riccati(self._instant).mean_error(cycle, lags)[0])
+        return self._tied(self.reduction.riccati(instant).mean_error(cycle, lags)[0])
 
     def cycle(self, sensors: Sequence[Sensor], table: Timetable, delivery: Floats) -> Cycle:
         kept = self.reduction.kept
@@ -146,20 +159,40 @@ class Forecaster:
             return math.inf
         return self._tied(parts.sum())
 
-    def replays(self, cycle: Cycle, table: Timetable, transit: Transit, batches: int) -> Iterator[float]:
-        """The error over stretches in which each packet has its own drawn delay and fate."""
-        random = Streams(0, -1).generator("fates")
-        samples = min(_MOST_REPLAYED, _REPLAY_SECONDS / self._seconds(1))
-        cycles = max(1, int(samples / batches / len(table.ticks)))
-        cycles = cycles if len(transit.delays) == 1 else min(cycles, max(1, len(transit.delays) // batches))
-        for batch in range(batches):
-            rows = np.arange(batch * cycles, (batch + 1) * cycles) % len(transit.delays)
-            chance = cycle.delivery if transit.fates is None else transit.fates[rows]
-            turn, sample = np.nonzero(random.random((cycles, len(table.ticks))) < chance)
-            lags = table.lags(transit.delays[rows][:, transit.columns])[turn, sample]
-            ticks = turn * table.length + table.ticks[sample]
-            stretch = cycle.retimed(cycles * table.length, ticks, table.sensors[sample], np.ones(len(ticks)))
-            yield float(self.riccati.mean_error(stretch, lags[None])[0]) if len(ticks) else math.inf
+    def seconds(self, samples: int) -> float:
+        """The effort of filtering so many samples, with their replays."""
+        return samples * (1.5e-6 + 1e-8 * self._states**2 + 2e-10 * self._states**3)
+
+    def charge(self, samples: int) -> None:
+        """Count the effort of one forecast."""
+        self.work += 1.5e-4 + 4e-6 * len(self.setup.sensors) + self.seconds(samples + 40) / 2
+
+    @cached_property
+    def _by_instants(self) -> Setup:
+        """With a step so short that it stands for no time."""
+        return replace(self.setup, step=self.tick // math.gcd(self.tick, 1000 if self._states <= 20 else 4))
+
+    def _alignments(self, sensors: Sequence[Sensor], effort: int, batch: int = 0) -> list[Sequence[Sensor]] | None:
+        """The sensors at phases whose mean stands for a run, or None if their own do."""
+        setup, count = self.setup, math.isqrt(effort) // 16
+        is_random = any(each.random_phase for each in sensors) and (len(sensors) > 1 or self.takes_time)
+        if not setup.continuous_time:
+            return list(drawn_phases(setup, sensors, count)) if is_random else None
+        drift = slips(setup, sensors, self._most(ROUGH // 2 if is_random else effort))
+        if not is_random and drift.max() <= STEADY:
+            return None
+        self.work += 5e-6 * count * len(sensors)
+        rhythms = Routes(Layout(replace(setup, sensors=tuple(sensors)))).rhythms() if drift.max() > STEADY else []
+        return list(lattice_phases(setup, sensors, drift, rhythms, count, batch))
+
+    def _at_delays(self, sensors: Sequence[Sensor], delays: Floats, delivery: Floats) -> float:
+        """The error if each sensor's packets have this one delay in the network."""
+        errors = []
+        for phased in (self.setup.continuous_time and self._alignments(sensors, ROUGH)) or [sensors]:
+            table = timetable(self.setup, phased, ROUGH // 8)
+            cycle = self.cycle(sensors, table, delivery[table.sensors])
+            errors.append(self.mean(cycle, table.lags(delays[table.sensors])[None], np.ones(1)))
+        return self._tied(sum(errors) / len(errors))
 
     def _fitted(self, cycle: Cycle) -> tuple[Reduction, Cycle]:
         """The same for a cycle in which some sensors are never heard, so that what only they see need not settle."""
@@ -182,16 +215,19 @@ class Forecaster:
             self._errors.insert(index, float(error))
         return self._errors[index]
 
-    def _forecast(self, sensors: Sequence[Sensor], effort: int) -> Forecast:
-        most = int(min(effort / 8, max(effort / 64, effort * 1e-6 / self._seconds(1))))
+    def _most(self, effort: int) -> int:
+        """The samples that a cycle may have."""
+        return int(min(effort / 8, max(effort / 64, effort * 1e-6 / self.seconds(1))))
+
+    def _forecast(self, sensors: Sequence[Sensor], effort: int, draw: int = 0) -> Forecast:
         if self.model is None and not (self.takes_time or self.jitters):
-            table, load = timetable(sensors, self.tick, most), 0.0
+            table, load = timetable(self.setup, sensors, self._most(effort)), 0.0
             transit: Transit | None = Transit(self.propagation[None], table.sensors, self.delivery[table.sensors])
         else:
             layout = Layout(replace(self.setup, sensors=tuple(sensors)))
             self.work += 5e-4 + 1e-5 * len(layout.links) + 3e-5 * len(sensors)
             try:
-                table, load, transit = self._carry(layout, most, effort)
+                table, load, transit = self._carry(layout, effort, draw)
             except ScenarioError as refusal:
                 return Forecast(math.inf, math.nan, refusal=refusal)
         if not len(table.ticks):
@@ -201,32 +237,23 @@ class Forecaster:
         self.work += 3e-7 * transit.hops
         cycle = self.cycle(sensors, table, transit.delivery)
         mse = self.mean(cycle, *table.spread(transit, overtaking=self.jitters))
-        delay, delivery = table.chance @ _mean_delays(table, transit), table.chance @ transit.delivery
-        sent, drawn = table.chance.sum(), transit.weights is None and len(transit.delays) > 1
-        return Forecast(
-            mse, load, float(delay / sent), float(delivery / sent), None, table, transit, drawn, len(transit.delays) > 1
-        )
+        means = np.array([_mean_delays(table, transit), transit.delivery]) @ table.chance / table.chance.sum()
+        (delay, delivery), varies = means.tolist(), len(transit.delays) > 1
+        return Forecast(mse, load, delay, delivery, None, table, transit, varies and transit.weights is None, varies)
 
-    def _carry(self, layout: Layout, most: int, effort: int) -> tuple[Timetable, float, Transit | None]:
-        sensors, step = layout.setup.sensors, self.tick
+    def _carry(self, layout: Layout, effort: int, draw: int) -> tuple[Timetable, float, Transit | None]:
+        sensors, most = layout.setup.sensors, self._most(effort)
         if self.model:
-            table = timetable(sensors, step, most)
+            table = timetable(self.setup, sensors, most)
             return table, self.model.load(layout), self.model.transit(layout, table.handovers())
         layout.check()
-        routes = Routes(layout)
+        routes = Routes(layout, draw)
         load = max(routes.loads().values(), default=0.0)
-        table = timetable(sensors, step, most, routes.rhythms())
+        table = timetable(self.setup, sensors, most, routes.rhythms())
         handovers = table.handovers()
         if not len(table.ticks) or load > (0.99 if routes.is_bursty(handovers) else 1 + 1e-9):
             return table, load, None
         return table, load, routes.transit(handovers, effort)
-
-    def _seconds(self, samples: int) -> float:
-        return samples * (1.5e-6 + 1e-8 * self._states**2 + 2e-10 * self._states**3)
-
-    def charge(self, samples: int) -> None:
-        """Count the effort of filtering so many samples."""
-        self.work += 1.5e-4 + 4e-6 * len(self.setup.sensors) + self._seconds(samples + 40) / 2
 
 
 def _mean_delays(table: Timetable, transit: Transit) -> Floats:

@@ -24,7 +24,8 @@ class Reduction:
     """
 
     def __init__(self, setup: Setup, sensors: Sequence[Sensor]) -> None:
-        self.model, self._step, self._base = setup.model, setup.step, 2
+        self.model, self._step = setup.model, setup.step
+        self._base = 10 if setup.continuous_time and len(setup.model.A) <= 100 else 2  # Tidy times have few digits.
         self.kept: Ints = np.arange(len(setup.model.A))
         self._scored = scored = setup.plant.scored(setup)
         self._rows = np.eye(len(self.kept)) if scored.rows is None else scored.rows

@@ -7,7 +7,7 @@ from pydantic import Field, ValidationError, WithJsonSchema, WrapValidator
 
 from cosim.errors import ScenarioError, suggest
 from cosim.network.layout import Layout
-from cosim.scenario.fields import one_or_more, show_time
+from cosim.scenario.fields import one_or_more
 from cosim.scenario.keys import join
 from cosim.scenario.overrides import member_table
 from cosim.scenario.scenario import Variant
@@ -59,13 +59,6 @@ def each_sensor(table: Mapping[str, Value], sensors: Sequence[Sensor], key: str)
     return [table.get(sensor.name, table.get(sensor.group, table.get("*"))) for sensor in sensors]
 
 
-def require_on_step(period: int, step: int, key: str) -> None:
-    if period % step:
-        nearest = dict.fromkeys(show_time(ticks * step) for ticks in (max(period // step, 1), period // step + 1))
-        problem = f"{show_time(period)} is not a multiple of the step, {show_time(step)}"
-        raise ScenarioError(problem, f"Use {' or '.join(nearest)}, or change `step`.", key=f"plan.{key}")
-
-
 def sensor_key(sensor: Sensor, *keys: str) -> str:
     return join("sensors", sensor.name, *keys)
 
@@ -87,7 +80,7 @@ def staggered(variant: Variant) -> list[bool]:
 def rephaser(variant: Variant) -> Callable[[list[Sensor]], list[Sensor]]:
     """A function that gives sensors with new periods the phases that the scenario would."""
     flags = staggered(variant)
-    return lambda sensors: stagger(sensors, flags, variant.setup.step) if any(flags) else sensors
+    return lambda sensors: stagger(sensors, flags, variant.setup.grid) if any(flags) else sensors
 
 
 def packet_bits(layout: Layout, sensor: Sensor) -> int:

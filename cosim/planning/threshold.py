@@ -111,7 +111,8 @@ class Threshold(Planner):
         elif target < least:
             mend = f"It sends at least {least:.4g}. Ask for more, or lengthen `max_silence` or `duration`."
         else:
-            mend = f"The rate moves in steps, and the nearest is {rate:.4g}. Ask for that, or give it more `bits`."
+            finer = ", or give it more `bits`" if sensor.range is not None else ""
+            mend = f"The rate moves in steps, and the nearest is {rate:.4g}. Ask for that{finer}."
         raise Infeasible(problem, mend, key=key)
 
 

@@ -112,7 +112,7 @@ def test_the_default_step_divides_the_candidates(walk):
         ),
         ({"sensors.gyro.range": None}, {}, cosim.ScenarioError, "plan.bits: sensor 'gyro' has no `range`"),
         ({}, {"periods": ["15 ms"]}, cosim.ScenarioError, "plan.periods: 15 ms .* Use 10 ms or 20 ms"),
-        ({}, {"periods": ["15 Hz"]}, cosim.ScenarioError, "plan.periods: '15 Hz' is a"),
+        ({}, {"periods": ["15 bit"]}, cosim.ScenarioError, "plan.periods: '15 bit' is a"),
         ({}, {"periods": {"giro": [1]}}, cosim.ScenarioError, "Did you mean 'gyro'"),
         ({}, {"objective": "lifted"}, cosim.ScenarioError, "needs a budget"),
     ],

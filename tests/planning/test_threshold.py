@@ -73,3 +73,16 @@ def test_the_papers_first_table_at_its_largest_thresholds(example, gain, packets
 def test_errors_say_what_would_work(walk, trigger, plan, error, words):
     with pytest.raises(error, match=words):
         planned(walk(SHORT), trigger, **plan)
+
+
+def test_a_far_origin_changes_no_threshold(walk):
+    near, far = (planned(walk({**SHORT, "plant.x0": x0}), "send_on_delta", rate=5) for x0 in (0, 1e17))
+    assert far.overrides == near.overrides
+
+
+@pytest.mark.parametrize("trigger", ["smart", {"kind": "prediction", "predictor": "model"}])
+def test_sensors_that_read_only_differences_are_planned_on_an_unstable_plant(walk, trigger):
+    scenario = walk({**SHORT, "plant.A": 1, "sensors.probe.R": 0.01, "step": None})
+    assert mean(planned(scenario, trigger, rate=5), "packets_sent") == pytest.approx(5 * 190, rel=0.05)
+    with pytest.raises(Infeasible, match="smart or model-predicting"):
+        planned(scenario, "send_on_delta", rate=5)

@@ -16,7 +16,6 @@ from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
 
-_DRAWS = Streams(seed=0, replication=-1)  # no run's own
 _PROPAGATIONS = 2048  # values that stand for a distribution
 _MEMORY = 2000  # competing packets, after which a queue has forgotten how it began
 _MOST_PACKETS = 10_000_000
@@ -47,10 +46,11 @@ class Transit:
 
 
 class Routes:
-    """The flows of a layout, each with its route and the laws along it."""
+    """The flows of a layout, each with its route and the laws along it. Each `draw` has a luck of its own."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, draw: int = 0) -> None:
+        self.layout, self._draw = layout, draw
+        self._streams = Streams(seed=0, replication=-1 - draw)  # no run's own
         self.laws = {medium: layout.channel(medium).delay_law(layout, medium) for medium in layout.carried}
         self.routes = [layout.route(flow.node) if flow.rate else [] for flow in layout.flows]
         self.traffic = [
@@ -141,7 +141,9 @@ class Routes:
                 loss = link.mean_loss if retries or not last else 0.0  # Otherwise it changes no packet's timing.
                 queue = numbers.get((link.medium, key), -1)
                 service = law.service(link, flow.bits)
-                rows.append((queue, service, law.exponential, loss, retries, last, _delays(link, spread)))
+                rows.append(
+                    (queue, service, law.exponential, loss, retries, last, _delays(link, spread, self._streams))
+                )
             if not route:
                 rows.append((-1, 0, False, 0.0, 0, True, np.zeros(spread)))
         columns = zip(Hops._fields, zip(*rows, strict=True), strict=True)
@@ -163,13 +165,15 @@ class Routes:
             memory = min(_MEMORY * SECOND / sum(flow.rate for _, flow, _ in self.traffic), 2**58)
             spans = _around(np.sort(times[0]), latency + int(memory))
         for index, flow, traffic in self.traffic:
-            times.append(_competing(flow, traffic, *spans))
+            times.append(_competing(flow, traffic, self._streams, *spans))
             flows.append(np.full(len(times[-1]), index))
         time, origin = np.concatenate(times), np.concatenate(flows)
-        numbers = np.concatenate([np.arange(len(each)) for each in times])
+        numbers = np.concatenate([np.arange(len(each)) for each in times]) + (self._draw << 32)
         sent = np.ones(len(time), dtype=np.int64)
         if handovers.chance.min() < 1:
-            sent[: cycles * count] = (_DRAWS.generator("sent").random((cycles, count)) < handovers.chance).ravel()
+            sent[: cycles * count] = (
+                self._streams.generator("sent").random((cycles, count)) < handovers.chance
+            ).ravel()
         order = np.lexsort((origin, time))
         packets = np.stack([time, entries[origin], numbers, sent], axis=1)[order]
 
@@ -191,11 +195,14 @@ class Routes:
         return Transit(delays, np.arange(count), survival * (1 - dropped.mean(axis=0)), hops=steps, fates=fates)
 
 
-def _delays(link: Link, count: int) -> Floats:
+def _delays(link: Link, count: int, streams: Streams) -> Floats:
     """Equally likely values of a link's propagation delay."""
     if isinstance(link.delay, int):
         return np.full(count, link.delay)
-    return np.sort(link.delay.draw(_DRAWS.generator("delay"), 16 * count)).reshape(count, 16).mean(axis=1).round()
+    values = np.sort(link.delay.draw(streams.generator("delay"), 16 * count)).reshape(count, 16).mean(axis=1)
+    if link.setup.continuous_time and values.any():  # The draws' own mean may be off by half a percent.
+        values *= link.mean_delay / values.mean()
+    return values.round()
 
 
 def _around(times: Ints, reach: int) -> tuple[Ints, Ints]:
@@ -204,14 +211,14 @@ def _around(times: Ints, reach: int) -> tuple[Ints, Ints]:
     return np.append(0, times[apart + 1] - reach), np.append(times[apart] + reach, times[-1])
 
 
-def _competing(flow: Flow, traffic: TrafficTable, starts: Ints, ends: Ints) -> Ints:
+def _competing(flow: Flow, traffic: TrafficTable, streams: Streams, starts: Ints, ends: Ints) -> Ints:
     lengths = np.cumsum(ends - starts)
     count = round(flow.rate * lengths[-1] / SECOND)  # Fixing the count takes the noise out of the load.
     _require_few(count)
     if period := traffic.period:
         firsts = starts + (traffic.phase - starts) % period
         return np.concatenate([np.arange(first, end, period) for first, end in zip(firsts, ends, strict=True)])
-    sums = np.cumsum(_DRAWS.generator("traffic", flow.name).standard_exponential(count + 1))
+    sums = np.cumsum(streams.generator("traffic", flow.name).standard_exponential(count + 1))
     elapsed = (sums[:-1] * (lengths[-1] / sums[-1])).astype(np.int64)
     return elapsed + (ends - lengths)[np.searchsorted(lengths[:-1], elapsed, side="right")]
 

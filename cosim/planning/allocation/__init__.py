@@ -10,11 +10,13 @@ from cosim.files.text.units import format_quantity
 from cosim.planning.allocation.exact import branch_and_bound
 from cosim.planning.allocation.searches import greedy, improve
 from cosim.planning.allocation.space import Choice, Space
-from cosim.planning.assumptions import caveats, conclude
+from cosim.planning.assumptions import caveats
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
+from cosim.planning.conclusion import conclude
+from cosim.planning.periods import exact_period, on_grid
 from cosim.planning.refusals import Advice, explain, require_detectable
-from cosim.planning.sensors import ListBySensor, each_sensor, is_on, require_on_step, sensor_key
-from cosim.scenario.fields import Bitrate, PositiveBits, PositiveDuration, choice, show_time
+from cosim.planning.sensors import ListBySensor, each_sensor, is_on, sensor_key
+from cosim.scenario.fields import Bitrate, ExactPeriod, PositiveBits, choice, show_time
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
 
@@ -27,14 +29,14 @@ _PRUNING = 1e7  # By the lemma, as few as one combination in so many may need a 
 class Allocation(Planner):
     """Choose each sensor's period and bit length."""
 
-    periods: ListBySensor[PositiveDuration] = Field(default_factory=dict)
+    periods: ListBySensor[ExactPeriod] = Field(default_factory=dict)
     """The periods to choose from: one list, or one for each sensor. By default a sensor keeps its own."""
     bits: ListBySensor[PositiveBits] = Field(default_factory=dict)
     """The bit lengths to choose from, likewise."""
     budget: Bitrate | None = None
     """The most that the sensors may send, with headers and every hop on a shared medium."""
     objective: Annotated[Literal["mean", "lifted"], choice("mean", "lifted")] = "mean"
-    """The error averaged over ticks, or that predicted one whole cycle ahead."""
+    """The error averaged over time, or that predicted one whole cycle ahead."""
     method: Annotated[Literal["auto", "exact", "greedy", "search"], choice("auto", "exact", "greedy", "search")] = (
         "auto"
     )
@@ -51,7 +53,7 @@ class Allocation(Planner):
         return self
 
     def stated_periods(self) -> tuple[int, ...]:
-        return tuple(period for periods in self.periods.values() for period in periods)
+        return tuple(round(period) for periods in self.periods.values() for period in periods)
 
     def plan(self, variant: Variant) -> Proposal:
         space = self._space(variant)
@@ -64,7 +66,7 @@ class Allocation(Planner):
             raise Infeasible(problem, mend, key="plan.budget")
         best, method = self._solve(space)
         faster = "list shorter periods" if self.budget is None else "list shorter periods and raise `budget`"
-        can_hurry = any(periods[-1] > variant.setup.step for periods in space.periods) or self.budget is not None
+        can_hurry = any(periods[-1] > variant.setup.grid for periods in space.periods) or self.budget is not None
         advice = Advice("allow longer periods or fewer bits", faster * can_hurry)
         if not math.isfinite(space.error(best)):
             likeliest = space.likeliest()
@@ -99,12 +101,13 @@ class Allocation(Planner):
 
     def _space(self, variant: Variant) -> Space:
         sensors = variant.setup.sensors
-        for period in self.stated_periods():
-            require_on_step(period, variant.setup.step, "periods")
+        listed = {name: [on_grid(each, variant.setup, "periods") for each in own] for name, own in self.periods.items()}
         periods, lengths = [], []
-        given = zip(each_sensor(self.periods, sensors, "periods"), each_sensor(self.bits, sensors, "bits"), strict=True)
+        given = zip(each_sensor(listed, sensors, "periods"), each_sensor(self.bits, sensors, "bits"), strict=True)
         for sensor, (own_periods, own_bits) in zip(sensors, given, strict=True):
-            periods.append(sorted(set(own_periods if own_periods and is_on(sensor) else [sensor.period]), reverse=True))
+            periods.append(
+                sorted(set(own_periods if own_periods and is_on(sensor) else [exact_period(sensor)]), reverse=True)
+            )
             lengths.append(sorted(set(own_bits if own_bits and is_on(sensor) else [sensor.bits])))
             if sensor.range is None and lengths[-1] != [sensor.bits]:
                 problem = f"sensor {sensor.name!r} has no `range`, so nothing is rounded and fewer bits cost nothing"

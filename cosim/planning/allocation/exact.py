@@ -2,7 +2,8 @@
 
 import math
 
-from cosim.planning.allocation.space import Choice, Option, Space
+from cosim.planning.allocation.space import Option, Space
+from cosim.planning.periods import common_divisor
 
 Branch = tuple[tuple[Option, ...], ...]  # the options still open to each sensor, the cheapest first
 
@@ -27,7 +28,7 @@ def branch_and_bound(space: Space, allowance: float, *, front: bool) -> bool:
             for options, rates in zip(branch, space.rates, strict=True)
         )
         space.forecaster.work += 2e-5 * len(branch)
-        if space.has_lemma and space.bound(_richest(branch)) >= space.least_error(rate if front else math.inf):
+        if space.has_lemma and _bound(space, branch) >= space.least_error(rate if front else math.inf):
             continue
         if parts := _split(branch):
             branches += parts[::-1] if front else parts
@@ -36,9 +37,13 @@ def branch_and_bound(space: Space, allowance: float, *, front: bool) -> bool:
     return True
 
 
-def _richest(branch: Branch) -> Choice:
-    """Sensors that take every sample that any open option would, with the most bits."""
-    return tuple((math.gcd(*(p for p, _ in options)), max(b for _, b in options)) for options in branch)
+def _bound(space: Space, branch: Branch) -> float:
+    """The error of sensors that take every sample that any open option would, with the most bits."""
+    richest = tuple((common_divisor(p for p, _ in options), max(b for _, b in options)) for options in branch)
+    fastest = (options[-1][0] for options in branch)
+    if space.forecaster.setup.continuous_time and any(64 * p < q for (p, _), q in zip(richest, fastest, strict=True)):
+        return 0.0  # Periods such as 7 ms and 11.3 ms share only one that is too short to tell anything.
+    return space.bound(richest)
 
 
 def _split(branch: Branch) -> list[Branch]:

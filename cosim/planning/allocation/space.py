@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.planning.base import table
 from cosim.planning.forecast import FINE, ROUGH, Forecaster
+from cosim.planning.periods import Time, common_multiple, with_period
 from cosim.planning.sensors import packet_bits, rephaser, sensor_key, staggered
 from cosim.planning.timetable import share
 from cosim.scenario.fields import SECOND
@@ -19,7 +20,7 @@ from cosim.sensors.triggers.pattern import Pattern
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Option = tuple[int, int]  # a period in nanoseconds, and a bit length
+Option = tuple[Time, int]  # a period, and a bit length
 Choice = tuple[Option, ...]  # one for each sensor
 
 
@@ -27,7 +28,7 @@ class Space:
     """Each sensor's `periods` run from long to short, and its `bits` from few to many."""
 
     def __init__(
-        self, variant: Variant, periods: list[list[int]], bits: list[list[int]], budget: float, *, lifted: bool
+        self, variant: Variant, periods: list[list[Time]], bits: list[list[int]], budget: float, *, lifted: bool
     ) -> None:
         setup = variant.setup
         self.periods, self.bits, self.budget, self.lifted = periods, bits, budget, lifted
@@ -46,7 +47,7 @@ class Space:
         self.tried: dict[Choice, float] = {}
         self.path: list[Choice] = []  # where the greedy search stood
         self._unloaded = lifted or not (self.forecaster.takes_time or self.forecaster.jitters or moves)
-        self._cycle = math.lcm(*(period for each in periods for period in each)) // setup.step
+        self._cycle = min(common_multiple(period for each in periods for period in each) // setup.grid, 2**60)
         self._rephase = rephaser(variant)
         self._variations: dict[tuple[int, Option], Sensor] = {}
         self._bounds: dict[Choice, float] = {}
@@ -97,7 +98,7 @@ class Space:
         for key in enumerate(choice):
             if key not in self._variations:
                 index, (period, bits) = key
-                self._variations[key] = replace(self.forecaster.setup.sensors[index], period=period, bits=bits)
+                self._variations[key] = with_period(self.forecaster.setup.sensors[index], period, bits=bits)
         return self._rephase([self._variations[key] for key in enumerate(choice)])
 
     def uniform(self) -> list[Choice]:
@@ -136,11 +137,11 @@ class Space:
 
     def candidates(self, chosen: Choice) -> "DataFrame":
         """The choices in the order in which they were tried, in SI units."""
-        options = np.array(list(self.tried))
+        options = np.array(list(self.tried), dtype=float)
         columns = {}
         for index, sensor in enumerate(self.forecaster.setup.sensors):
             columns[sensor_key(sensor, "period")] = options[:, index, 0] / SECOND
-            columns[sensor_key(sensor, "bits")] = options[:, index, 1]
+            columns[sensor_key(sensor, "bits")] = options[:, index, 1].astype(np.int64)
         rates, errors = np.array([self.rate(choice) for choice in self.tried]), np.array(list(self.tried.values()))
         feasible = np.array([self.affords(rate) for rate in rates]) & np.isfinite(errors)
         marks = [choice == chosen for choice in self.tried]

@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from cosim.planning.assumptions import caveats, conclude
+from cosim.planning.assumptions import caveats
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
+from cosim.planning.conclusion import conclude
 from cosim.planning.forecast import Forecaster
 from cosim.planning.reduction import Reduction
 from cosim.planning.refusals import explain, require_detectable
@@ -15,7 +16,7 @@ from cosim.planning.schedule.searches import periodic, search
 from cosim.planning.schedule.switching import switching
 from cosim.planning.schedule.turns import Turns
 from cosim.planning.sensors import BySensor, each_sensor
-from cosim.scenario.fields import NonNegative, PositiveDuration, choice
+from cosim.scenario.fields import ExactPeriod, NonNegative, choice
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
 
@@ -28,11 +29,11 @@ class Schedule(Planner):
     """Any pattern; each expensive sensor once in N turns; or whichever sensor most lowers the next error."""
     cost: BySensor[NonNegative] = Field(default_factory=dict)
     """What one use of a sensor costs, in units of the squared error: one for all, or a table by name."""
-    period: PositiveDuration | None = None
+    period: ExactPeriod | None = None
     """The time from one turn to the next. By default a TDMA slot, a discrete plant's step, or the shortest period."""
 
     def stated_periods(self) -> tuple[int, ...]:
-        return (self.period,) if self.period else ()
+        return (round(self.period),) if self.period else ()
 
     def plan(self, variant: Variant) -> Proposal:
         costs = [cost or 0.0 for cost in each_sensor(self.cost, variant.setup.sensors, "cost")]

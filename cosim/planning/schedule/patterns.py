@@ -51,7 +51,7 @@ class Patterns:
         lags, weights = forecast.table.spread(forecast.transit, overtaking=False)
         sent = forecast.table.sensors
         self.count = len(setup.sensors)
-        self.period = turns.period // self.forecaster.tick
+        self.period = round(turns.period) // self.forecaster.tick
         self.leads: Ints = np.array(turns.leads) // self.forecaster.tick  # from a sample to its turn
         self.lags: Floats = np.bincount(sent, weights @ lags) / np.bincount(sent)  # and to its arrival
         self.delivery: Floats = np.bincount(sent, forecast.transit.delivery) / np.bincount(sent)

@@ -5,8 +5,9 @@ from typing import Any
 
 from cosim.network.layout import Flow, Layout
 from cosim.planning.base import Infeasible
+from cosim.planning.periods import Time, exact_period, on_grid
 from cosim.planning.refusals import Advice
-from cosim.planning.sensors import require_on_step, sensor_key
+from cosim.planning.sensors import sensor_key
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.keys import join
 from cosim.scenario.scenario import Variant
@@ -19,16 +20,16 @@ _MARGIN = 1.25  # on the slots of what comes by chance
 
 
 class Turns:
-    """Turns come every `period` from time 0. A sensor samples its processing delay before its turn, on a tick."""
+    """Turns come every `period` from time 0. A sensor samples its processing delay before its turn, on its grid."""
 
-    def __init__(self, variant: Variant, period: int | None) -> None:
+    def __init__(self, variant: Variant, period: Time | None) -> None:
         self.variant = variant
         setup = variant.setup
         self.round_robin: Pattern = tuple(range(len(setup.sensors)))
         self.notes: list[str] = []
-        self.period = period or (setup.step if setup.model.discrete else min(each.period for each in setup.sensors))
-        require_on_step(self.period, setup.step, "period")
-        self.leads = [-(-sensor.processing_delay // setup.step) * setup.step for sensor in setup.sensors]
+        period = period and on_grid(period, setup, "period")
+        self.period = period or (setup.step if setup.model.discrete else min(map(exact_period, setup.sensors)))
+        self.leads = [-(-sensor.processing_delay // setup.grid) * setup.grid for sensor in setup.sensors]
         everyone = {sensor_key(sensor, "trigger"): {"kind": "periodic"} for sensor in setup.sensors}
         self._layout = Layout(variant.override(everyone).setup)
         self._slots: dict[str, int] = {}  # their length, for each channel whose table the plan writes
@@ -42,7 +43,7 @@ class Turns:
         if self.has_slots:
             self._fit_slots(period)
         self.advice = Advice(
-            "lengthen `period`", "shorten `period`" * (self.period > setup.step and not self.has_slots)
+            "lengthen `period`", "shorten `period`" * (self.period > setup.grid and not self.has_slots)
         )
 
     def sends(self, pattern: Pattern, index: int) -> list[int]:
@@ -55,7 +56,7 @@ class Turns:
         for index, (sensor, lead) in enumerate(zip(self.variant.setup.sensors, self.leads, strict=True)):
             send = self.sends(pattern, index) if index in pattern else [0]
             overrides[sensor_key(sensor, "period")] = show_time(self.period)
-            overrides[sensor_key(sensor, "phase")] = show_time(-lead % self.period)
+            overrides[sensor_key(sensor, "phase")] = show_time(int(-lead % self.period))
             overrides[sensor_key(sensor, "trigger")] = {"kind": "pattern", "send": send}
         for channel, slot in self._slots.items():
             rows = [self._owners(channel, index) for index in pattern]
@@ -84,15 +85,17 @@ class Turns:
     def _needed(self, channel: str) -> int:
         return max(len(self._owners(channel, index)) for index in self.round_robin)
 
-    def _fit_slots(self, stated: int | None) -> None:
+    def _fit_slots(self, stated: Time | None) -> None:
         """Make a turn the least whole number of ticks and of slots that has room for the longest route."""
         setup, least = self.variant.setup, stated or 1
         for channel, slot in self._slots.items():
             if getattr(setup.channels[channel], "slot", slot) is None:  # Its length is ours to choose.
                 lengths = (self.period // parts for parts in range(self._needed(channel), _MOST_SLOTS))
-                self._slots[channel] = max(slot, next((each for each in lengths if self.period % each == 0), slot))
+                self._slots[channel] = max(
+                    slot, next((each for each in lengths if each and self.period % each == 0), slot)
+                )
                 least = self.period
-        unit = math.lcm(setup.step, *self._slots.values())
+        unit = math.lcm(setup.grid, *self._slots.values())
         self.period = -(-least // unit) * unit
         while (room := max(slot * self._needed(channel) for channel, slot in self._slots.items())) > self.period:
             if room > _MOST_SLOTS * max(self._slots.values()):
@@ -100,8 +103,10 @@ class Turns:
                 raise Infeasible(problem, "Shorten `slot`, or cut the traffic or the loss.", key="plan")
             self.period = -(-room // unit) * unit
         if unit > _MOST_SLOTS * min(self._slots.values()):
-            problem = f"ticks and slots start together only every {show_time(unit)}"
-            raise Infeasible(problem, "Give a `slot` that is a multiple of `step`.", key="plan")
+            what = "the channels' slots" if setup.continuous_time else "ticks and slots"
+            slot = max(self._slots.values())
+            mend = f'Give each TDMA channel `slot = "{show_time(-(-slot // setup.grid) * setup.grid)}"`.'
+            raise Infeasible(f"{what} start together only every {show_time(unit)}", mend, key="plan")
         if stated and self.period != stated:
             problem = f"{show_time(stated)} is not a whole number of slots with room for every hop"
-            raise Infeasible(problem, f"Use {show_time(self.period)}, or a `slot` that divides it.", key="plan.period")
+            raise Infeasible(problem, f"Use {show_time(self.period)}.", key="plan.period")
