@@ -1,7 +1,9 @@
 """What every kind of channel provides: its settings, and the medium that runs them."""
 
+import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from cosim.network.clock import CHOOSES, ENDS, Alarm, Process, Sleeper
 from cosim.network.laws import DelayLaw, NoWaiting, OneServer
@@ -109,6 +111,9 @@ class Medium:
         self.control_bits = 0  # polls and link acknowledgements that serve sensors
         self.collisions = 0
         self.meter = network.meter
+        # For exact times. Where nothing is rounded they are integers, and take the short way.
+        self._after: Callable[[int, Any], int] = self.clock.after if network.rounds else operator.add
+        self._wait: Callable[[Any, int], Alarm] = self.clock.wait if network.rounds else partial(Alarm, self.clock)
         self.ports: list[Port] = []
 
     def offer(self, packet: Packet) -> None:

@@ -38,6 +38,9 @@ class Port:
         self.exact_airtime: Callable[[int], float] = (  # Where nothing is rounded, integers take the short way.
             _Airtimes(link.exact_airtime).__getitem__ if medium.network.rounds else self.airtime
         )
+        self.time: Callable[[int], float] = _Airtimes(  # of so many bits, framing and all
+            link.time if medium.network.rounds else lambda bits: round(link.time(bits))
+        ).__getitem__
         self.loses = losses(link, streams, "loss")  # None on a link that loses nothing
         self.delays = delays(link.delay, streams, "delay", link.source, link.target)  # None if there is no delay
         self.forward = medium.network.arrive if self.delays is None else medium.network.forward  # the same, but sooner

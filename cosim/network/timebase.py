@@ -22,15 +22,16 @@ class SlotGrid:
     """Slots from time 0 on. Each start is rounded on its own, so that none drifts."""
 
     def __init__(self, length: float) -> None:
-        self._length, self._parts = Fraction(length).limit_denominator(10**6).as_integer_ratio()
+        ratio = Fraction(length).limit_denominator(10**6)
+        self._length, self._parts, self._half = ratio.numerator, ratio.denominator, ratio.denominator // 2
 
     def start(self, index: int) -> int:
-        return (2 * index * self._length + self._parts) // (2 * self._parts)
+        return (index * self._length + self._half) // self._parts
 
     def lag(self, index: int) -> float:
         """By how much the exact start is later than `start`."""
-        return (index * self._length - self.start(index) * self._parts) / self._parts
+        return ((index * self._length + self._half) % self._parts - self._half) / self._parts
 
     def first_from(self, time: int) -> int:
         """The first slot that starts at `time` or later."""
-        return -((1 - 2 * time) * self._parts // (2 * self._length))
+        return -((self._half - time * self._parts) // self._length)

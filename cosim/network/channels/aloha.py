@@ -138,10 +138,10 @@ class AlohaMedium(StationMedium):
             if not station.waiting:
                 continue
             packet, start = buffer.take(), clock.now
-            airtime = packet.port.airtime(packet.bits)
+            airtime = packet.port.exact_airtime(packet.bits)
             if rounds:
-                end = clock.after(start, packet.port.exact_airtime(packet.bits), grid.lag(slot))
-                airtime = min(end, grid.start(slot + 1)) - start
+                end, latest = clock.after(start, airtime, grid.lag(slot)), grid.start(slot + 1)
+                airtime = (end if end < latest else latest) - start
             self.air.emit(station.node, start, start + airtime)
             yield self.transmit(packet, airtime)
             if self.air.was_clean(packet.port.link.target, start):

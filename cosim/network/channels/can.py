@@ -98,13 +98,13 @@ class CanMedium(StationMedium):
             frames, last = self.split(packet.bits)
             message.frames_sent += 1
             bits = last if message.frames_sent == frames else full
-            yield self.transmit(packet, port.link.time(bits), continued=message.frames_sent > 1)
+            yield self.transmit(packet, port.time(bits), continued=message.frames_sent > 1)
             if message.frames_sent < frames:
                 message.cut |= port.is_cut(clock.now)
                 started.append(message)
             else:
                 self.settle(station, packet, spoilt=message.cut)
-            yield clock.wait(port.link.time(GAP), self.chooses)
+            yield self._wait(port.time(GAP), self.chooses)
 
     def _arbitrate(self) -> Station | None:
         winner, least = None, None

@@ -22,7 +22,8 @@ from cosim.network.stations import AccessChannel, Station, StationMedium
 from cosim.scenario.fields import SECOND, Bitrate, Bits, Count, Flag
 from cosim.scenario.kinds import register
 
-# In symbols of four bits, which take 16 us at 250 kbit/s.
+SYMBOL = 4  # bits
+# In symbols, which take 16 us at 250 kbit/s.
 BACKOFF, ASSESSMENT, TURNAROUND, SHORT_GAP, LONG_GAP, ACKNOWLEDGEMENT, ACKNOWLEDGEMENT_WAIT = 20, 8, 12, 12, 40, 22, 54
 # In bytes. Every frame has a control field, a sequence number and a checksum.
 PHY_HEADER, MAC_OVERHEAD, SHORT_FRAME, LONGEST_FRAME = 6, 5, 18, 127
@@ -133,7 +134,7 @@ def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], flo
 
 
 def _time(link: Link, symbols: float) -> float:
-    return link.time(4 * symbols)
+    return link.time(SYMBOL * symbols)
 
 
 class CsmaMedium(StationMedium):
@@ -152,9 +153,8 @@ class CsmaMedium(StationMedium):
             yield from self.let_others_act()
             if station.waiting:
                 packet = station.buffer.take()
-                link = packet.port.link
                 if (yield from self._send(station, packet, draws)):
-                    yield self.clock.wait(_time(link, self.settings.gap(packet.bits)), self.chooses)
+                    yield self._wait(packet.port.time(SYMBOL * self.settings.gap(packet.bits)), self.chooses)
 
     def _send(self, station: Station, packet: Packet, draws: Iterator[float]) -> Outcome:
         """Try until the packet is acknowledged or given up. Returns whether the exchange ended in order."""
@@ -162,7 +162,7 @@ class CsmaMedium(StationMedium):
         link = port.link
         aired = crossed = done = False
         for _ in range(settings.retries + 1):
-            if not (yield from self._find_clear(link, draws)) or not station.buffer.may_repeat(packet):
+            if not (yield from self._find_clear(port, draws)) or not station.buffer.may_repeat(packet):
                 break
             aired, start = True, clock.now
             end = self.transmit(packet)
@@ -172,7 +172,9 @@ class CsmaMedium(StationMedium):
             self.collisions += not clean
             received = (port.loses is None or not port.loses(clock.now)) and clean
             if received and settings.acknowledge:
-                self.answers_until[link.target] = clock.after(clock.now, _time(link, TURNAROUND + ACKNOWLEDGEMENT))
+                self.answers_until[link.target] = self._after(
+                    clock.now, port.time(SYMBOL * (TURNAROUND + ACKNOWLEDGEMENT))
+                )
             if received and not crossed:
                 # If the acknowledgement is lost, the sender repeats a copy, which the receiver knows and discards.
                 crossed, original, packet = True, packet, copy(packet)
@@ -184,30 +186,30 @@ class CsmaMedium(StationMedium):
             (network.lose if aired else network.drop)(packet)
         return done
 
-    def _find_clear(self, link: Link, draws: Iterator[float]) -> Outcome:
+    def _find_clear(self, port: Port, draws: Iterator[float]) -> Outcome:
         """Back off and listen until the channel is clear, then turn the radio round. False if it never is."""
-        clock, settings, node, listening = self.clock, self.settings, link.source, _time(link, ASSESSMENT)
+        clock, settings, node, listening = self.clock, self.settings, port.link.source, port.time(SYMBOL * ASSESSMENT)
         for backoffs in range(settings.max_backoffs + 1):
             periods = int(next(draws) * 2 ** min(settings.min_exponent + backoffs, settings.max_exponent))
             start = max(self.answers_until[node], clock.now)
             if periods:
-                start = clock.after(start, _time(link, periods * BACKOFF))
-            yield Alarm(clock, clock.after(start, listening) - clock.now, self.ends)
+                start = self._after(start, port.time(SYMBOL * periods * BACKOFF))
+            yield Alarm(clock, self._after(start, listening) - clock.now, self.ends)
             if self.meter is not None:
                 self.meter.listen(node, clock.now - start)
             if self.air.was_quiet(node, start) and self.answers_until[node] <= start:
-                yield clock.wait(_time(link, TURNAROUND), self.chooses)
+                yield self._wait(port.time(SYMBOL * TURNAROUND), self.chooses)
                 return True
         return False
 
     def _hear_answer(self, port: Port, packet: Packet, received: bool) -> Outcome:
         """The receiver answers without listening first. The sender waits for that, or for its time to run out."""
         clock, link = self.clock, port.link
-        deadline = clock.after(clock.now, _time(link, ACKNOWLEDGEMENT_WAIT))
+        deadline = self._after(clock.now, port.time(SYMBOL * ACKNOWLEDGEMENT_WAIT))
         if received:
-            yield clock.wait(_time(link, TURNAROUND), self.chooses)
-            start, bits = clock.now, 4 * ACKNOWLEDGEMENT if packet.source >= 0 else 0
-            end = self.signal(link.target, link.source, _time(link, ACKNOWLEDGEMENT), bits)
+            yield self._wait(port.time(SYMBOL * TURNAROUND), self.chooses)
+            start, bits = clock.now, SYMBOL * ACKNOWLEDGEMENT if packet.source >= 0 else 0
+            end = self.signal(link.target, link.source, port.time(SYMBOL * ACKNOWLEDGEMENT), bits)
             self.air.emit(link.target, start, end)
             yield Alarm(clock, end - start, self.ends)
             if not self.network.loses_back(port) and self.air.was_clean(link.source, start):

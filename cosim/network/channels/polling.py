@@ -1,7 +1,6 @@
 """Polling: nobody speaks until the sink asks, and a sensor answers with its newest sample."""
 
-from collections.abc import Callable, Generator, Iterator
-from functools import partial
+from collections.abc import Generator, Iterator
 from itertools import chain
 from math import prod
 from typing import Annotated, Any, Literal, cast
@@ -95,8 +94,6 @@ class PollingMedium(StationMedium):
             Chooser(network.sink, network.layout.setup, settings.order) if settings.order in URGENCIES else None
         )
         self.sources: dict[int, tuple[Source, str]] = {}  # with their nodes, by the sensor's index
-        self._wait: Callable[[Any, int], Alarm]  # which is given only integers, where nothing is rounded
-        self._wait = self.clock.wait if network.rounds else partial(Alarm, self.clock)
         self.turns: list[Turn] | None = None  # planned when first needed, and again when the routes change
         self.ready: tuple[tuple[Source, str], ...] = ()  # the sensor last seen to have a sample: looked at first
         self.in_vain = 0  # turns since a packet last came, or anything changed

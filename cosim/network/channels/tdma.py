@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from functools import cache
 from typing import Annotated, Any, cast
 
 from pydantic import PlainValidator, WithJsonSchema
@@ -131,26 +132,28 @@ class TdmaMedium(StationMedium):
     def __init__(self, network: Network, name: str, settings: Tdma) -> None:
         super().__init__(network, name, settings)
         self.schedule = settings.schedule(network.layout, name)
+        self.fits = cache(self.schedule.fits)
 
     def offer(self, packet: Packet) -> None:
         port = packet.port
-        if port.link.source in self.schedule.starts and self.schedule.fits(port.exact_airtime(packet.bits)):
+        if port.link.source in self.schedule.starts and self.fits(port.exact_airtime(packet.bits)):
             super().offer(packet)
         else:
             self.network.drop(packet)  # Only a new route can bring this about, and it must not block the node.
 
     def serve(self, station: Station) -> Process:
         clock, schedule, grid, slot = self.clock, self.schedule, self.schedule.grid, -1
+        room = schedule.length - schedule.guard + 0.5  # as in `Schedule.fits`
         rounds = self.network.rounds or not float(schedule.length).is_integer()
         while True:
             if not station.waiting:
                 yield station.sleeper.sleep()
-            slot = schedule.next_slot(station.node, max(grid.first_from(clock.now), slot + 1))
+            slot = schedule.next_slot(station.node, first if (first := grid.first_from(clock.now)) > slot else slot + 1)
             start, used = grid.start(slot), 0.0
             yield Alarm(clock, start - clock.now, self.chooses)
             while packet := _first_ready(station, start):
                 airtime = packet.port.exact_airtime(packet.bits)
-                if not schedule.fits(used := used + airtime):
+                if (used := used + airtime) > room:
                     break
                 if rounds:
                     airtime = min(clock.after(start, used, grid.lag(slot)), grid.start(slot + 1)) - clock.now
