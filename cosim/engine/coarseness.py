@@ -13,7 +13,7 @@ from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.steps import tidy_below
 
-_NOTICEABLE, _HARMLESS = 0.03, 0.01  # shares of the error
+_NOTICEABLE, _HARMLESS = 0.05, 0.01  # shares of the error
 _CROWDED, _SPARSE = 0.1, 0.03  # other senders that a packet meets on its tick, and would not meet otherwise
 
 

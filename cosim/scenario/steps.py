@@ -5,10 +5,9 @@ coarse `noise_step`, and each divides that until its own sample times fall on ti
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -59,16 +58,17 @@ def own_step(setup: Setup, noise_step: int) -> int:
     sensors = setup.sensors
     shortest = min(sensor.period for sensor in sensors)
     phases = {sensor.phase for sensor in sensors if not sensor.random_phase}
-    resolution = cache(partial(_resolution, setup))
+    outputs = cache(partial(_Outputs, setup))
 
     def parts(longest: float) -> int:
         return math.ceil(noise_step / max(longest, 1) * (1 - 1e-5))
 
     @cache
     def off_ticks() -> int:
-        return parts(min(shortest / _JITTERED, resolution() / _IN_A_GAP, max(_turning(setup), shortest / 2000)))
+        for_gaps = min(shortest / _JITTERED, outputs().gap / _IN_A_GAP, outputs().for_slopes())
+        return parts(min(for_gaps, max(_turning(setup), shortest / 2000)))
 
-    least = parts(min(shortest / _USUAL, setup.estimator.longest_step(setup, resolution)))
+    least = parts(min(shortest / _USUAL, setup.estimator.longest_step(setup, lambda: outputs().gap)))
     if len(sensors) > 1 and any(sensor.random_phase for sensor in sensors):
         least = max(least, off_ticks())
     unit = _fitting_parts({*phases, *(sensor.period + sensor.period_excess for sensor in sensors)}, noise_step)
@@ -99,32 +99,59 @@ def _turning(setup: Setup) -> float:
     return 0.05 / max(float(np.abs(lasting.imag).max(initial=0)), 1e-30)
 
 
-def _resolution(setup: Setup) -> float:
-    """The nanoseconds within which it matters little how the samples are spread.
+class _Outputs:
+    """How finely the sensors' outputs, and so the error, resolve time. Times are nanoseconds."""
 
-    For each output, that is the gap between the samples of all sensors that see much the same. Where those are noisy
-    it is longer: the time in which the plant moves by as much as is left of their noise on averaging them. But a mode
-    that is over within a tick would look the same to all who share the tick, so few may.
-    """
-    alike = Counter((id(sensor.C), id(sensor.R), sensor.period) for sensor in setup.sensors)
-    kinds = list({(id(sensor.C), id(sensor.R), sensor.period): sensor for sensor in setup.sensors}.values())
-    C, noise = np.vstack([each.C for each in kinds]), np.concatenate([np.diag(each.R) for each in kinds])
-    outputs = [each.outputs for each in kinds]
-    span = float(min(each.period for each in kinds))
+    def __init__(self, setup: Setup) -> None:
+        self._plant, self._shortest = setup.dynamics, float(min(sensor.period for sensor in setup.sensors))
+        timings: dict[tuple[int, int, int], set[object]] = {}
+        kinds = {}
+        for sensor in setup.sensors:
+            kinds[key := (id(sensor.C), id(sensor.R), sensor.period)] = sensor
+            timings.setdefault(key, set()).add(sensor.name if sensor.random_phase else sensor.timing)
+        self._C = np.vstack([each.C for each in kinds.values()])
+        self._noise = np.concatenate([np.diag(each.R) for each in kinds.values()])
+        outputs = [each.outputs for each in kinds.values()]
 
-    def moved(time: float) -> Floats:
-        return C @ square_root(discretize(setup.dynamics.A, setup.dynamics.Q, time / SECOND)[1])
+        # The rate of the samples that see much the same as each output, by the square of their correlation.
+        lengths = np.linalg.norm(directions := self._moves(self._shortest), axis=1, keepdims=True)
+        directions, self._rates = directions / np.where(lengths > 0, lengths, 1), np.zeros(len(self._C))
+        for own, (key, times) in zip(np.split(directions, np.cumsum(outputs)[:-1]), timings.items(), strict=True):
+            self._rates += ((directions @ own.T) ** 2).max(axis=1) * len(times) / kinds[key].period
+        self._others = self._rates - np.repeat([1 / each.period for each in kinds.values()], outputs)
+        self._in_step = len(set().union(*timings.values())) == 1
 
-    lengths = np.linalg.norm(directions := moved(span), axis=1, keepdims=True)
-    directions, rates = directions / np.where(lengths > 0, lengths, 1), np.zeros(len(C))
-    for own, count, each in zip(np.split(directions, np.cumsum(outputs)[:-1]), alike.values(), kinds, strict=True):
-        rates += ((directions @ own.T) ** 2).max(axis=1) * count / each.period
-    others = rates - np.repeat([1 / each.period for each in kinds], outputs)
-    while span > 1:
-        whole, early = (np.sum(moved(time) ** 2, axis=1) for time in (span, span / _IN_A_GAP))
-        gradual = (rates * span <= 1 + 1e-9) | (whole * rates * span <= noise)
-        sudden = (others * span <= 0.1) | (40 * whole * others * span <= noise)
-        if np.where(whole >= 2.5 * early, gradual, sudden).all():
-            break
-        span /= 1.5
-    return span
+    def _moves(self, time: float) -> Floats:
+        return self._C @ square_root(discretize(self._plant.A, self._plant.Q, time / SECOND)[1])
+
+    def _variances(self, time: float) -> tuple[Floats, Floats]:
+        """What the noise adds to each output over `time`, and over a fifth of it."""
+        return np.sum(self._moves(time) ** 2, axis=1), np.sum(self._moves(time / 5) ** 2, axis=1)
+
+    @cached_property
+    def gap(self) -> float:
+        """The time between samples of one quantity.
+
+        Where those are noisy it is longer: the time in which the plant moves by as much as is left of their noise on
+        averaging them. But a mode that is over within a tick would look the same to all who share the tick, so few may.
+        """
+        span, rates, others, noise = self._shortest, self._rates, self._others, self._noise
+        while span > 1 and not self._in_step:
+            whole, early = self._variances(span)
+            gradual = (rates * span <= 1 + 1e-9) | (whole * rates * span <= noise)
+            sudden = (others * span <= 0.1) | (40 * whole * others * span <= noise)
+            if np.where(whole >= 2.5 * early, gradual, sudden).all():
+                break
+            span /= 1.5
+        return span
+
+    def for_slopes(self) -> float:
+        """Two precise samples of a smooth output tell its slope however close they are, unless they share a tick.
+
+        With `t` the time in which it moves by its noise, that costs about ``step^2 / (2 t gap)`` of the error.
+        """
+        whole, early = self._variances(self.gap)
+        telling = (whole > 10 * early) & (whole > self._noise) & (self._others * self._shortest > 0.01)
+        if self._in_step or not telling.any():
+            return math.inf
+        return self.gap * max(0.09 * float((self._noise[telling] / whole[telling]).min()) ** 0.25, 1 / 300)

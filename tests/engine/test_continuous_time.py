@@ -1,5 +1,6 @@
 """With no `step`, the figures are those of continuous time."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -146,6 +147,26 @@ def test_phases_fall_anywhere(count):
         expected.append(np.sum(np.diff(phases, append=phases[0] + 1) ** 2) / 2)
         assert len(set(phases)) == count
     assert np.mean(found) == pytest.approx(np.mean(expected), rel=0.01)
+
+
+@pytest.mark.parametrize("R", [1e-14, 1e-6, 1e-3])
+def test_two_precise_samples_tell_the_slope_however_close_they_are(R):
+    plant = {"A": [[0, 1], [0, 0]], "Q": [0, 1]}
+    setup = setup_of(free(plant=plant, sensor={"count": 2, "phase": "random", "R": R}, duration=7, warmup=5))
+    found, expected = [], []
+    for phase in np.geomspace(1e5, 5e8, 25).astype(int).tolist():  # Each stands for a range in proportion to it.
+        first, second = (replace(each, random_phase=False, phase=0) for each in setup.sensors)
+        pair = replace(
+            setup,
+            sensors=(
+                replace(first, phase=phase * 7919 % setup.step),
+                replace(second, phase=phase * 7919 % setup.step + phase),
+            ),
+        )
+        record, packets, _ = traced(pair)
+        found.append(phase * record.tables["states"]["predicted_mse"])
+        expected.append(phase * plain_predicted_mse(pair, packets))
+    np.testing.assert_allclose(np.sum(found, axis=0), np.sum(expected, axis=0), rtol=0.01)
 
 
 def test_senders_at_random_phases_wait_as_in_the_ndd1_queue():
