@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cosim.api.simulate import Run, simulate
     from cosim.api.tune import Tuning, tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `cosim --help` loads no numerical library.
 _HOMES = {

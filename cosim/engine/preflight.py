@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.engine.coarseness import crowded_phases
 from cosim.engine.tails import UnstableMode, tail_of, unstable_modes
 from cosim.errors import located
 from cosim.network.layout import Layout
@@ -26,7 +27,7 @@ class Preflight:
 def preflight(setup: Setup) -> Preflight:
     """Raise `ScenarioError` for a setup that cannot run, and say what to expect of one that can."""
     layout = Layout(setup)
-    warnings = layout.check()
+    warnings = layout.check() + crowded_phases(layout)
     with located("estimator"):
         silence = setup.estimator.silence_rules(layout)
     most = layout.offered_loads()

@@ -9,6 +9,7 @@ from cosim.network.layout import Layout
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.scenario import Scenario, Variant
+from cosim.scenario.setup import Setup
 from cosim.study.notices import without_figures
 
 _MOST_ROUTES = 10
@@ -45,9 +46,15 @@ def examine(variant: Variant) -> Checked:
         return Checked(variant, None)
 
 
+def _step(setup: Setup) -> str:
+    if setup.continuous_time:
+        return f"none: continuous time (noise_step {show_time(setup.noise_step)})"
+    return f"{show_time(setup.step)} ({counted(setup.ticks, 'tick')})"
+
+
 def overview(scenario: Scenario, checked: list[Checked]) -> Grid:
     setup = checked[0].variant.setup
-    steps = list(dict.fromkeys((each.variant.setup.step, each.variant.setup.ticks) for each in checked))
+    steps = list(dict.fromkeys(_step(each.variant.setup) for each in checked))
     policies = list(dict.fromkeys(each.variant.policy for each in checked))
     states, links = setup.dynamics.states, setup.graph.to_undirected(as_view=True).number_of_edges()
     warmup = f", of which {show_time(setup.warmup)} warm-up" if setup.warmup else ""
@@ -55,7 +62,7 @@ def overview(scenario: Scenario, checked: list[Checked]) -> Grid:
     groups = [f"{group} × {n:,}" if n > 1 else group for group, n in Counter(s.group for s in setup.sensors).items()]
     rows = [
         ["duration", show_time(setup.duration) + warmup],
-        ["step", listed([f"{show_time(step)} ({counted(ticks, 'tick')})" for step, ticks in steps], 3)],
+        ["step", listed(steps, 3)],
         ["plant", f"{setup.plant.kind}, {counted(len(states), 'state')}: {listed(states)}"],
         ["sensors", f"{len(setup.sensors):,}: {listed(groups)}"],
         ["network", f"{counted(len(setup.graph), 'node')}, {counted(links, 'link')}, sink {setup.sink}"],

@@ -119,6 +119,7 @@ def _manifest(design: Design, keys: frames.Keys, references: list[int], warnings
             label=label(case.variant),
             fingerprint=design.fingerprints[place],
             step=case.variant.setup.step / SECOND,
+            noise_step=case.variant.setup.noise_step / SECOND,
             overrides=case.answer.overrides,
             loads={channel: [float(load) for load in loads] for channel, loads in case.loads.items()},
             silence=case.silence,

@@ -17,6 +17,7 @@ from cosim.study.spelling import label
 
 STUDY = "a comparison"
 _ORDERED = ("sensors", "channels", "traffic")  # Their order breaks ties.
+_IDENTIFYING = ("policy", "label", "fingerprint", "step", "noise_step")
 _FAMILIES = ("plant", "trigger", "channel", "loss", "delay", "estimator", "planner", "topology")
 
 
@@ -26,7 +27,7 @@ class Identity(TypedDict):
     what: str  # a study, one run or a tuning, in words
     version: str
     inputs: dict[str, str]
-    variants: list[dict[str, Any]]  # policy, label, fingerprint and step
+    variants: list[dict[str, Any]]  # with the keys `_IDENTIFYING`
     replications: int
 
 
@@ -80,7 +81,8 @@ def _instructions(code: Any) -> Any:
 
 def identify(what: str, scenario: Scenario, fingerprints: Mapping[Variant, str], replications: int) -> Identity:
     variants = [
-        {"policy": variant.policy, "label": label(variant), "fingerprint": each, "step": variant.setup.step / SECOND}
+        {"policy": variant.policy, "label": label(variant), "fingerprint": each}
+        | {"step": variant.setup.step / SECOND, "noise_step": variant.setup.noise_step / SECOND}
         for variant, each in fingerprints.items()
     ]
     inputs = dict(scenario._inputs.digests)
@@ -92,9 +94,7 @@ def identity_of(manifest: Any) -> Identity:
         what=STUDY,
         version=manifest["versions"]["cosim"],
         inputs=manifest["inputs"],
-        variants=[
-            {key: each[key] for key in ("policy", "label", "fingerprint", "step")} for each in manifest["variants"]
-        ],
+        variants=[{key: each.get(key) for key in _IDENTIFYING} for each in manifest["variants"]],
         replications=manifest["replications"],
     )
 
@@ -116,9 +116,10 @@ def difference(old: Identity, new: Identity) -> str | None:
         where = f"policy {variant['policy']!r}" + (f" at {variant['label']}" if variant["label"] else "")
         if (now := by_name.get((variant["policy"], variant["label"]))) is None:
             return f"it has {where}, which this one lacks"
-        if now["step"] != variant["step"]:
-            before, after = (format_quantity(each["step"], "time") for each in (variant, now))
-            return f'its step is {before}, and this one\'s {after}; `step = "{before}"` would keep it'
+        key = "noise_step" if variant.get("noise_step") else "step"
+        if now[key] and now[key] != variant[key]:
+            before, after = (format_quantity(each[key], "time") for each in (variant, now))
+            return f'its {key} is {before}, and this one\'s {after}; `{key} = "{before}"` would keep it'
         return f"the settings have changed for {where}"
     if old["replications"] > new["replications"]:
         return f"it has {old['replications']} replications, and this one only {new['replications']}"

@@ -1,9 +1,13 @@
 """All that a study found, as plain tables and a manifest: enough to rebuild its report."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    NotRequired,  # Before Python 3.12, pydantic can check only this one.
+)
 
-from typing_extensions import TypedDict  # Before Python 3.12, pydantic can check only this one.
+from typing_extensions import TypedDict
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,13 +34,14 @@ class Topology(TypedDict):
 
 
 class VariantNotes(TypedDict):
-    """One policy at one sweep point. One whose plan is infeasible has only the first five, and the rest empty."""
+    """One policy at one sweep point. One whose plan is infeasible has only the first six, and the rest empty."""
 
     policy: str
     point: dict[str, Any]  # the swept keys that apply to it, with the values that the tables hold
     label: str  # the point as the scenario spells it: "sensors.*.period = 40 ms"
     fingerprint: str  # of all that decides its runs, but the input files and the version
     step: float  # seconds
+    noise_step: NotRequired[float]  # zero or absent, unless its figures are those of continuous time
     overrides: dict[str, Any]  # its plan's
     loads: dict[str, list[float]]  # offered to each channel: with event triggers silent, and sending all they can
     silence: dict[str, str]  # the rule that each event-triggered sensor's silence got

@@ -178,8 +178,10 @@ def test_another_study_is_never_mixed_in_or_written_over(walk, tmp_path, same_ta
 def test_a_sweep_point_that_moves_the_default_step_is_noticed(walk, tmp_path):
     del walk["step"], walk["policies"]
     cosim.compare({**walk, "sweep": {"sensors.probe.period": [0.1]}}, out=tmp_path)
-    with pytest.raises(cosim.ScenarioError, match='`step = "10 ms"` would keep it'):
-        cosim.compare({**walk, "sweep": {"sensors.probe.period": [0.1, 0.05]}}, out=tmp_path)
+    longer = {**walk, "sweep": {"sensors.probe.period": [0.1, 0.05]}}
+    with pytest.raises(cosim.ScenarioError, match='`noise_step = "10 ms"` would keep it'):
+        cosim.compare(longer, out=tmp_path)
+    assert cosim.compare(longer | {"noise_step": "10 ms"}, out=tmp_path).runs["sensors.probe.period"].nunique() == 2
 
 
 def test_a_changed_input_version_or_kind_is_noticed(walk, tmp_path, monkeypatch, register):

@@ -121,9 +121,13 @@ def test_it_starts_from_the_plan_and_keeps_the_rest_of_it(walk, register):
     assert tuning.study.runs.query("policy == 'start'")["packets_sent"].tolist() == [58] * 3
 
 
-def test_a_default_step_gives_the_fastest_candidate_ten_ticks(walk):
+def test_with_no_step_a_period_may_take_any_value_and_a_fast_one_is_not_flattered(walk):
     del walk["step"]
-    assert cosim.tune(walk, {PERIOD: ("20 ms", "1 s")}, budget=2).study.manifest["step"] == 0.002
+    perfect = {"sensors.probe.R": 1e-12, "channels": None, "policies": None, "warmup": 1, "duration": 2}
+    tuning = cosim.tune(cosim.load(walk, perfect), {PERIOD: ("1.1 ms", "1.9 ms")}, budget=2)
+    best = tuning.study.runs.loc[tuning.study.runs.predicted_mse.idxmin()]
+    assert best.predicted_mse == pytest.approx(0.5 / best.packets_sent, rel=0.01)
+    assert 1 / 0.0019 - 1 <= best.packets_sent <= 1 / 0.0011 + 1
 
 
 @pytest.mark.parametrize(
