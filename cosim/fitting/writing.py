@@ -119,6 +119,6 @@ def _plant(fitted: Fitted, log: Mapping[str, Any]) -> str:
     return (
         _comment(f"The filter's model: {model.summary}.")
         + _comment(f"Error is measured against {against}.{weights}")
-        + _comment("The `angles` are unwrapped, and the model is fitted to them so.") * any(turns.values())
+        + _comment("The `angles` are unwrapped, as they were for the fit.") * any(turns.values())
         + f"{heading}\n{_SPIKES * fitted.spiked}{keys}"
     )

@@ -20,7 +20,7 @@ from cosim.plant.base import Block, Review, Scored
 from cosim.plant.inputs import Drive
 from cosim.plant.linear import LinearPlant
 from cosim.plant.recording_angles import Angles
-from cosim.plant.recording_log import LogTable, Readings, on_ticks, ticks_of, usual_period
+from cosim.plant.recording_log import LogTable, Readings, on_ticks, usual_period
 from cosim.plant.recording_replay import RecordedBlock, Track, caveats, track
 from cosim.plant.recording_review import ReplayReview, Span, Spikes, outside
 from cosim.plant.recording_signals import Signals, Source
@@ -253,7 +253,7 @@ class RecordedPlant(LinearPlant, LogTable):
         if truth:
             units |= zip(replayed, np.vstack([sensor.C for sensor in setup.sensors])[:, list(truth)], strict=True)
         spikes = [
-            Spikes(self._log.columns[column], int(i), ticks_of(self._log.times[rows], setup.step), heights / unit)
+            Spikes(self._log.columns[column], int(i), self._log.times[rows], heights / unit)
             for column, (rows, heights) in self._signals.spikes.items()
             if self.spikes == "keep" and column in units
             for i, unit in enumerate(units[column])

@@ -8,10 +8,10 @@ from pydantic import model_validator
 
 from cosim.errors import ScenarioError
 from cosim.files.text.decoding import count, some
-from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.arrays import Floats
 from cosim.plant.base import Review, Scored
-from cosim.plant.recording_log import Readings
-from cosim.scenario.fields import SECOND, Duration, show_time
+from cosim.plant.recording_log import Readings, ticks_of
+from cosim.scenario.fields import Duration, show_time
 from cosim.scenario.settings import Settings
 from cosim.scenario.setup import Setup
 
@@ -48,7 +48,7 @@ class Spikes(NamedTuple):
 
     column: str
     quantity: int
-    ticks: Ints
+    times: Floats  # seconds
     heights: Floats  # in the quantity's unit
 
 
@@ -56,7 +56,9 @@ class ReplayReview(Review):
     def __init__(
         self, setup: Setup, scored: Scored, truth: list[Readings], spikes: list[Spikes], unscored: Sequence[Span]
     ) -> None:
-        self._step, self._names, self._spikes, self._unscored = setup.step, scored.names, spikes, unscored
+        self._step, self._names, self._unscored = setup.step, scored.names, unscored
+        self._spikes = [(each, ticks_of(each.times, setup.step)) for each in spikes]
+        self._end = setup.ticks
         within = [slice(*np.searchsorted(each.ticks, [setup.first_tick, setup.ticks])) for each in truth]
         values = [each.values[part] for each, part in zip(truth, within, strict=True)]
         self._counts = np.array([len(each) for each in values])
@@ -76,7 +78,7 @@ class ReplayReview(Review):
         kept = np.argsort(-worst, kind="stable")[: np.clip(self._counts.max() // 100, 1, _FEW)]
         self._worst, self._worst_ticks = worst[kept], at[kept]
         # A spike answers for its own row, and for errors of about its size while the filter gets over it.
-        for place, (_, quantity, spikes, heights) in enumerate(self._spikes):
+        for place, ((_, quantity, _, heights), spikes) in enumerate(self._spikes):
             last, own = np.searchsorted(spikes, ticks, "right") - 1, squares[:, quantity]
             since = np.where(last >= 0, ticks - spikes[last], np.inf)
             blamed = (since == 0) | ((since <= self._wake) & (own > (heights[last] / 5) ** 2))
@@ -92,11 +94,11 @@ class ReplayReview(Review):
 
     def _about_spikes(self) -> str:
         """It has no figure of this run, so that a study says it once for all policies."""
-        by_column = {each.column: each.ticks for each in self._spikes}
-        ticks = np.sort(np.concatenate(list(by_column.values())))
-        makes, them = ("makes", "it") if len(ticks) == 1 else ("make", "them")
+        by_column = {each.column: each.times[ticks < self._end] for each, ticks in self._spikes if ticks[0] < self._end}
+        times = np.concatenate(list(by_column.values()))
+        makes, them = ("makes", "it") if len(times) == 1 else ("make", "them")
         return (
-            f"{count(len(ticks), 'spike')} in {some(list(by_column))}, at {self._times(ticks)}, {makes} most of the "
+            f"{count(len(times), 'spike')} in {some(list(by_column))}, at {_listed(times)}, {makes} most of the "
             f"error, so the figures say little about the rest of the log. To leave {them} out, neither sent nor "
             'scored, set `plant.spikes = "drop"`.'
         )
@@ -129,9 +131,10 @@ class ReplayReview(Review):
             "signal's own variance, so its mean would do better. Too little is sent, or the model overshoots."
         )
 
-    def _times(self, ticks: Ints) -> str:
-        times = [f"{tick * self._step / SECOND:.10g} s" for tick in np.unique(ticks)[:4]]
-        return " and ".join(times) if len(times) < 3 else ", ".join(times[:3]) + " and later" * (len(times) > 3)
+
+def _listed(seconds: Floats) -> str:
+    times = [f"{each:.10g} s" for each in np.unique(seconds)[:4]]
+    return " and ".join(times) if len(times) < 3 else ", ".join(times[:3]) + " and later" * (len(times) > 3)
 
 
 def _spreads(values: Floats) -> tuple[float, float]:

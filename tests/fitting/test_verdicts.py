@@ -131,3 +131,42 @@ def test_bad_keys_name_the_mend(write_log, plant, key, words):
     with pytest.raises(cosim.ScenarioError, match=words) as caught:
         cosim.load(holding(write_log({"time": T, "y": WALK}), 1, **plant))
     assert caught.value.key == key
+
+
+def test_a_short_run_names_only_the_spikes_that_it_meets(write_log):
+    log = write_log({"time": T + 0.25 * (T == 96), "y": WALK + 900 * np.isin(T, [96, 401])})
+    scenario = holding(log, 0.5) | {
+        "step": 0.5,
+        "duration": 200,
+        "sensors": {"probe": {"columns": "y", "R": 1, "period": 4}},
+    }
+    assert any(text.startswith("1 spike in 'y', at 96.25 s,") for text in cosim.simulate(scenario).warnings)
+
+
+def test_one_missing_row_leaves_silence_in_use(write_log):
+    t = np.arange(800) / 100
+    y = np.where(t < 2, np.sin(np.pi * t / 2) ** 2 * np.sin(2 * np.pi * t), 0) + np.resize(NOISE, 800) / 2000
+    whole = cosim.fit(write_log({"time": t, "y": y}), model="constant_velocity").scenario.to_dict()
+    holed = write_log({"time": np.delete(t, 500), "y": np.delete(y, 500)}, "holed.csv")
+    settings = {"plant.file": str(holed)}
+    complete, gapped, deaf = (
+        cosim.simulate(cosim.load(whole, each), policy="send_on_delta")
+        for each in ({}, settings, settings | {"estimator.silence": "ignore"})
+    )
+    assert gapped.summary["mse"] == pytest.approx(complete.summary["mse"], rel=0.1)
+    assert not any("silence" in text or "variance" in text for text in gapped.warnings)
+    assert deaf.summary["mse"] > 10 * gapped.summary["mse"]
+
+
+def test_silence_bounds_the_error_of_an_uneven_log(write_log):
+    random = np.random.default_rng(0)
+    t = np.cumsum(random.integers(1, 30, 600))
+    fit = cosim.fit(write_log({"time": t, "y": np.sin(t / 400) + NOISE / 1000}), model="constant_velocity")
+    scenario = fit.scenario.to_dict()
+    del scenario["policies"]
+    trigger = {"sensors.y.trigger": {"kind": "send_on_delta", "delta": 0.2}}
+    heard, deaf = (
+        cosim.simulate(cosim.load(scenario, trigger | {"estimator.silence": rule})).summary["mse"]
+        for rule in ("auto", "ignore")
+    )
+    assert heard < 0.2**2 / 3 < deaf  # Holding the last value sent is off by anything up to delta.
