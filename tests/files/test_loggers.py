@@ -84,6 +84,9 @@ FORMATS = {
     "a date and parts": lines("{t:%F,%H,%M,%S},{a},{b}", "Date,Hour,Min,Sec,a,b\n"),
     "parts and a clock": lines("{t:%d,%b,%Y,%X},{a},{b}", "Day,Month,Year,Time,a,b\n"),
     "day of the year": lines("{t:%Y,%j,%H%M%S},{a},{b}", "Year,DOY,MST,a,b\n"),
+    "parts with one first word": lines("{t:%H,%M,%S},{a},{b}", "gps_hour,gps_minute,gps_second,a,b\n"),
+    "one day beside seconds": lines("2023-05-04,{s},{a},{b}", "date,time,a,b\n"),
+    "minutes beside milliseconds": lines("{t:%F %H:%M},{s}000,{a},{b}", "datetime,millis,a,b\n"),
     "digits alone": lines("{t:%Y%m%d,%H%M%S},{a},{b}", "date,time,a,b\n"),
 }
 
@@ -100,6 +103,12 @@ def test_a_format_needs_no_key(save, name):
     [
         "{t:%m/%d/%Y %X} {a}C, {b}C",
         "{t} {a},{b}",
+        "{t} UTC {a}, {b}",
+        "{t}, {a} {b}",
+        "{t} Temp {a} C, Hum {b} %",
+        "{t},{a} *C,{b} %RH",
+        "{t}\nTemp: {a}\nTemp: {b}",
+        lambda t, a, b, **_: f"{t} {a}; {b}".replace(".", ","),
         "{t:%Y %m %d %H %M %S} {a} {b}",
         "{t:%Y %j %m %d %H %M %S} {a} {b}",
         "{t:%m,%d,%Y,%H,%M,%S},{a},{b}",
@@ -122,6 +131,17 @@ def test_the_names_of_a_station_file_are_those_of_its_second_row(save):
 def test_a_reading_that_could_be_a_second_stays_a_reading(save):
     log = read_recording(save(lines(lambda t, a, **_: f"{t:%Y %m %d %H %M} {2 * a:.0f}", step=3600)))
     assert_array_equal(log.values[:, 0], np.round(2 * A))
+
+
+def test_a_total_after_a_date_is_no_time_of_day(save):
+    log = read_recording(save(lines(lambda i, t, **_: f"{t:%F},{1000 + i // 2}", "date,total\n", step=86_400)))
+    assert log.columns == ("total",)
+
+
+@pytest.mark.parametrize("first", [datetime(2023, 12, 30), datetime(2024, 2, 27), datetime(2023, 2, 27)])
+def test_dates_without_a_year_run_on(save, first):
+    text = lines(lambda i, a, **_: f"{first + timedelta(hours=i):%m,%d,%H},{a}", "Month,Day,Hour,a\n")
+    assert read_recording(save(text)).times.tolist() == list(range(0, 3600 * ROWS, 3600))
 
 
 def test_seconds_are_joined_with_their_fraction(save):

@@ -1,9 +1,12 @@
 """A date and a time of day that are split over several columns."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -25,6 +28,7 @@ _PARTS = {
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 _DOTTED = r"(?:[01]?\d|2[0-4])\.[0-5]\d\.[0-5]\d"
+_NEW_YEAR = re.compile(r"12/\d+ 1/\d+|3[3-6]\d [12]?\d")
 _DIGITS = {
     "hhmm": r"0*\d|(?:[01]?\d|2[0-4])?[0-5]\d",
     "hhmmss": r"0*\d|(?:(?:[01]?\d|2[0-4])?[0-5]\d|\d)?[0-5]\d",
@@ -47,6 +51,8 @@ def find_parts(table: Table) -> Parts:
     indices = range(len(table.columns))
     clocks = [index for index in indices if _holds(table, index, CLOCK.pattern)]
     days = [index for index in indices if _holds(table, index, DAY.pattern)]
+    if "millisecond" in parts and not clocks:
+        clocks = [index for index in indices if _holds(table, index, r".{8,} \d\d?:\d\d:\d\d|.{10}T\d\d:\d\d:\d\d")]
     if len(days) == 2 and not clocks:
         clocks = [index for index in days if _holds(table, index, _DOTTED)][-1:]
         days = [index for index in days if index not in clocks]
@@ -61,7 +67,7 @@ def find_parts(table: Table) -> Parts:
     elif not table.has_header and not parts:
         return _unnamed_parts(table)
     elif "hour" not in parts and parts.keys() & {"date", "day", "yearday"}:
-        parts |= _digit_clock(table, max(parts.values()) + 1)
+        parts |= _digit_clock(table, parts)
     if "millisecond" in parts and not parts.keys() & {"second", "clock", "hhmmss"}:
         del parts["millisecond"]
     return parts if len(parts) > 1 and parts.keys() - {"year", "month"} else {}
@@ -70,18 +76,25 @@ def find_parts(table: Table) -> Parts:
 def _named_parts(table: Table) -> Parts:
     """A part counts only under the next larger one, since "min" and "mm" name other things too."""
     found: Parts = {}
-    keys = ["".join(words(split_unit(name)[0])) for name in table.names]
-    for part, (names, pattern) in _PARTS.items():
+    names = [words(split_unit(name)[0]) for name in table.names]
+    # All parts may share a first word, as gps_year and gps_month do.
+    shared = Counter(each[0] for each in names if len(each) == 2 and is_part(each[1]))
+    keys = ["".join(each[1:] if each and shared[each[0]] > 2 else each) for each in names]
+    for part, (spellings, pattern) in _PARTS.items():
         needed = {"day": "month", "minute": "hour", "second": "minute"}.get(part)
         if (needed and needed not in found) or (part == "yearday" and "day" in found):
             continue
         for column, key in enumerate(keys):
             # A short name must stand beside another part.
             beside = [keys[other] for other in (column - 1, column + 1) if 0 <= other < len(keys)]
-            is_clear = len(key) > 2 or any(each in text.split() for each in beside for text, _ in _PARTS.values())
+            is_clear = (
+                len(key) > 2
+                or key == "ms"
+                or any(each in text.split() for each in beside for text, _ in _PARTS.values())
+            )
             is_minute = part == "month" and key in ("m", "mm") and column > 0 and keys[column - 1] in ("h", "hh")
             is_free = is_clear and not is_minute and column not in found.values()
-            if key in names.split() and is_free and _holds(table, column, pattern):
+            if key in spellings.split() and is_free and _holds(table, column, pattern):
                 found[part] = column
                 break
     if not found.keys() & {"day", "yearday"}:
@@ -89,8 +102,11 @@ def _named_parts(table: Table) -> Parts:
     return found
 
 
-def _digit_clock(table: Table, column: int) -> Parts:
-    """A time of day in digits alone, as 1405 or 140530, which shows in its leaps from 59 to 100."""
+def _digit_clock(table: Table, parts: Parts) -> Parts:
+    """A time of day in digits alone after the `parts` of a date, as 1405 or 140530. It leaps from 59 to 100."""
+    column, dates = max(parts.values()) + 1, spell(table, parts, 2000)
+    if len(set(dates)) == len(dates) and "time" not in words("".join(table.names[column : column + 1])):
+        return {}  # The rows need no time of day.
     for part, pattern in _DIGITS.items():
         if _holds(table, column, pattern) and all(map(str.isdecimal, cells := table.columns[column][:2000])):
             steps = np.diff(numbers := np.array([int(cell[:9]) for cell in cells]))
@@ -111,7 +127,7 @@ def _unnamed_parts(table: Table) -> Parts:
         for parts in [both] * _agree(table, year, both) + layouts:
             if all(_holds(table, column, _PARTS.get(part, _PARTS["day"])[1]) for part, column in parts.items()):
                 parts = {"year": year, **parts}
-                longer = [parts | _digit_clock(table, max(parts.values()) + 1)]
+                longer = [parts | _digit_clock(table, parts)]
                 for part in ("hour", "minute", "second"):
                     if not _holds(table, column := max(parts.values()) + 1, _PARTS[part][1]):
                         break
@@ -144,24 +160,32 @@ def _unsteadiness(table: Table, parts: Parts) -> float:
 
 def spell(table: Table, parts: Parts, rows: int | None = None) -> list[str]:
     """Each row's time as one text, or "" where a part is missing."""
-    cells = zip(*(table.columns[column][:rows] for column in parts.values()), strict=True)
+    columns = {part: table.columns[column][:rows] for part, column in parts.items()}
+    if "year" not in columns and columns.keys() & {"day", "yearday"}:
+        columns["year"] = _years(columns)
     spelled = []
-    for each in cells:
+    for each in zip(*columns.values(), strict=True):
         try:
-            spelled.append("" if any(map(is_missing, each)) else _spell(dict(zip(parts, each, strict=True))))
+            spelled.append("" if any(map(is_missing, each)) else _spell(dict(zip(columns, each, strict=True))))
         except (ValueError, OverflowError):
             spelled.append(" ".join(each) + " ?")  # It is reported with its line when it is read as a date.
     return spelled
 
 
-def _spell(cells: dict[str, str]) -> str:
-    def number(part: str, default: str = "0") -> float:
-        return float(cells.get(part, default).replace(",", "."))
+def _years(columns: dict[str, Sequence[str]]) -> list[str]:
+    """Years for dates that have none: the next one after each New Year's Eve, and a leap year for a leap day."""
+    rows = zip(*(columns[part] for part in ("month", "day", "yearday") if part in columns), strict=True)
+    days = ["/".join(cell.lstrip("0") for cell in row) for row in rows]
+    turns = [0, *accumulate(bool(_NEW_YEAR.fullmatch(f"{one} {other}")) for one, other in pairwise(days))]
+    first = next((2004 - turn for day, turn in zip(days, turns, strict=True) if day in ("2/29", "366")), 2001)
+    return [str(first + turn) for turn in turns]
 
-    # Without a year, one is taken that has no leap day, unless the row is that day.
-    year = int(
-        number("year", "2004" if (cells.get("month", "").lstrip("0"), cells.get("day")) == ("2", "29") else "2001")
-    )
+
+def _spell(cells: dict[str, str]) -> str:
+    def number(part: str) -> float:
+        return float(cells.get(part, "0").replace(",", "."))
+
+    year = int(number("year"))
     year += 2000 * (year < 69) + 1900 * (69 <= year < 100)
     day = cells.get("date", "")
     if day.isdecimal():
@@ -175,7 +199,7 @@ def _spell(cells: dict[str, str]) -> str:
         day = f"{year}-{month}-{number('day'):02.0f}"
     if "clock" in cells:
         clock = cells["clock"] if ":" in cells["clock"] else cells["clock"].replace(".", ":")
-        if "millisecond" in cells and clock.count(":") == 2 and clock.replace(":", "").isdecimal():
+        if "millisecond" in cells and re.search(r"\d:\d\d?:\d\d?$", clock):
             clock += f".{number('millisecond'):03.0f}"
         return f"{day} {clock}".strip()
     digits = int(100 * number("hhmm") + number("hhmmss"))

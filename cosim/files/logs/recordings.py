@@ -75,8 +75,7 @@ def read_recording(
         raise ScenarioError("period and time_unit both scale the time", "Keep one.", key="time_unit", file=path)
     if decimal not in (None, ".", ","):
         raise ScenarioError(f"{decimal!r} is not a decimal mark", 'Write "." or ",".', key="decimal", file=path)
-    table = read_log_table(path, gap_words(missing))
-    table.stated_decimal = decimal
+    table = read_log_table(path, gap_words(missing), decimal)
     if not any(is_value(cell) for column in range(len(table.names)) for cell in table.sample(column)):
         raise ScenarioError("the table holds no numbers", "Check that it is the right file.", file=path)
     _check_short_rows(table)

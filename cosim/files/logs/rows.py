@@ -16,7 +16,7 @@ from cosim.files.tables.xlsx import is_workbook, split_workbook
 from cosim.files.text.decoding import count, decode, read_bytes
 
 
-def read_log_table(path: Path, marks: Collection[str]) -> Table:
+def read_log_table(path: Path, marks: Collection[str], decimal: str | None) -> Table:
     """`marks` are further words for a gap, in lower case, which make no row a message."""
     data, is_cut = read_bytes(path), False
     if is_workbook(data):
@@ -24,7 +24,7 @@ def read_log_table(path: Path, marks: Collection[str]) -> Table:
     else:
         text = decode(data, path)
         grid, is_cut = split_text(text, path), not text.endswith("\n")
-        if is_printed(grid) and (table := read_printed(text, grid, path)):
+        if is_printed(grid) and (table := read_printed(text, grid, path, decimal)):
             return table
     if grid.rows:
         header = find_header(grid, None, 0)
@@ -32,6 +32,7 @@ def read_log_table(path: Path, marks: Collection[str]) -> Table:
         _drop_messages(grid, header, marks)
         _drop_cut_rows(grid, header, is_cut)
     table = make_table(grid, path)
+    table.stated_decimal = decimal
     _stack_blocks(table)
     return table
 

@@ -92,31 +92,46 @@ def find_clock(table: Table, date_order: str | None) -> Clock | None:
     indices = [index for index in range(len(table.columns)) if table.sample(index)]
     parts = find_parts(table)
     dated = [index for index in indices if _is_dated(table, index)]
+    named = [index for index in indices if is_named_time(table.names[index], True) and index not in parts.values()]
+    numbers = _likeliest_numbers(table, [index for index in named if index not in dated])
     # A column of one date, such as the start of a query, is no clock beside one that runs.
-    dated = [index for index in dated if len(set(table.columns[index])) > 1 or index in parts.values()] or dated
-    strict = [index for index in indices if is_named_time(table.names[index], True) and index not in parts.values()]
-    # T is a temperature where there is a better name for time, or where it does not come first.
-    strict = [index for index in strict if not index or split_unit(table.names[index])[0] != "T"]
-    strict = [index for index in strict if not is_part(table.names[index])] or strict
-    if len(dated) == 1 and strict and dated[0] not in strict and ":" not in table.sample(dated[0])[0] and not parts:
-        dated += strict  # A day alone beside a number called time: either may be meant.
-    elif set(dated) & set(strict):
-        dated = [index for index in dated if index in strict]
-    joined = [] if strict and not is_part(table.names[strict[0]]) else list(parts.values())
-    first = [
-        index
-        for index in indices[:1]
-        if is_named_time(table.names[index], False)
-        or (unit_factor(split_unit(table.names[index])[1], "time") and _rising(table, index) is not None)
-    ]
-    candidates = dated or joined or strict or first or _epochs(table, indices) or _uptime(table)
+    running = [index for index in dated if len(set(table.columns[index])) > 1 or index in parts.values()]
+    dated = running or ([] if numbers else dated)
+    dated = [index for index in dated if index in named] or dated
+    is_numbered = numbers and not is_part(table.names[numbers[0]]) and _rising(table, numbers[0]) is not None
+    joined = [] if is_numbered else list(parts.values())
+    candidates = dated or joined or numbers or _first(table, indices) or _epochs(table, indices) or _uptime(table)
     clocks = list(dict.fromkeys(clock_at(table, index, parts) for index in candidates))
     clocks = [clock for clock in clocks if not any(clock.columns[0] in other.columns[1:] for other in clocks)]
+    if len(clocks) == 1 and dated and numbers and _is_coarse(table, clocks[0]):
+        try:
+            return _best_clock(table, clocks + [clock_at(table, index, {}) for index in numbers], date_order)
+        except ScenarioError:
+            if ":" not in _clock_cells(table, clocks[0])[0]:
+                raise  # A day alone beside a number called time: either may be meant.
     if len(clocks) > 1:
         return _best_clock(table, clocks, date_order)
-    if clocks and not clocks[0].is_dated and find_counter(table) == clocks[0].columns[0]:
-        return None if not _epochs(table, list(clocks[0].columns)) else clocks[0]
     return clocks[0] if clocks else None
+
+
+def _likeliest_numbers(table: Table, named: list[int]) -> list[int]:
+    # T is a temperature where there is a better name for time, or where it does not come first.
+    named = [index for index in named if not index or split_unit(table.names[index])[0] != "T"]
+    named = [index for index in named if not is_part(table.names[index])] or named
+    return [index for index in named if _rising(table, index) is not None] or named
+
+
+def _is_coarse(table: Table, clock: Clock) -> bool:
+    return 4 * len(set(zip(*(table.columns[each] for each in clock.columns), strict=True))) <= 3 * len(table.lines)
+
+
+def _first(table: Table, indices: list[int]) -> list[int]:
+    """The first column, if a word of its name says time, or if it rises in a unit of time."""
+    for index in indices[:1]:
+        is_timed = unit_factor(split_unit(table.names[index])[1], "time") and _rising(table, index) is not None
+        if is_timed or is_named_time(table.names[index], False):
+            return [index]
+    return []
 
 
 def _epochs(table: Table, indices: list[int]) -> list[int]:
@@ -146,12 +161,18 @@ def _best_clock(table: Table, clocks: list[Clock], date_order: str | None) -> Cl
                 read.append((clock, times, bool(trial.notes)))
     names = [table.names[clock.columns[0]] for clock in clocks]
     agree = len(read) == len(clocks) and len(table.lines) > 9 and all(np.ptp(times) for _, times, _ in read)
-    if not agree or np.corrcoef([times / times.max() for _, times, _ in read]).min() < 0.999:
+    if not agree or not all(_run_together(read[0][1], times) for _, times, _ in read):
         mend = f"Set time to one of them, as in time = {names[0]!r}."
         raise ScenarioError(f"the columns {some(names)} could each be the time", mend, key="time", file=table.path)
     best = min(read, key=lambda each: (-round(len(np.unique(each[1])) / len(each[1]), 1), each[2]))[0]
     table.notes.append(f"Of the clocks {some(names)}, took {table.names[best.columns[0]]!r}. For another, set time.")
     return best
+
+
+def _run_together(one: NDArray[np.float64], other: NDArray[np.float64]) -> bool:
+    """Whether two clocks keep in proportion, or differ by no more than the coarser one's step."""
+    step = max(np.median(np.diff(np.unique(times))) for times in (one, other))
+    return bool(np.ptp(one - other) <= step or np.min(np.corrcoef(one / one.max(), other / other.max())) > 0.999)
 
 
 def find_counter(table: Table) -> int | None:

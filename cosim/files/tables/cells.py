@@ -11,7 +11,9 @@ TRUTH = {"true": 1.0, "false": 0.0}
 
 _DIGITS = r"(?:\d{1,3}(?:[ '\u2019\xa0\u202f]\d{3})+(?:[.,]\d+)?|\d+(?:[.,]\d+)*\.?|[.,]\d+)"
 NUMBER = re.compile(rf"[+\-−]?(?:{_DIGITS}(?:[eEdD][+\-−]?\d+)?|inf|Inf|INF)")
-QUANTITY = re.compile(rf"(?P<number>{NUMBER.pattern})\s?(?P<unit>%|°?[^\W\d]{{1,7}}(?:/\w{{1,3}})?)")
+QUANTITY = re.compile(
+    rf"(?P<number>{NUMBER.pattern})\s?(?P<unit>%(?:\s?[rR][hHF])?|[°*]?[^\W\d]{{1,7}}(?:/\w{{1,3}}(?:\^\d)?)?)"
+)
 UNIT = re.compile(
     r"[(\[].*[)\]]|-|%.*|[°*].*|.*[/^²].*|[nuµμmck]?(?:s|m|g|v|a|w|t|n|pa|hz|bar|rad)|sec(?:onds?)?|min(?:utes)?|hr?|hours"
     r"|deg.*|celsius|[ckf]|hpa|pp[mb]|lux|lx|rpm|dbm?|psi|mv|utc|[kmg]?bps|units?|volts?|amps?|percent|met(?:er|re)s"

@@ -185,7 +185,7 @@ def _is_setting(rows: list[list[str]], index: int, width: int) -> bool:
 
 def _is_title(row: list[str], width: int, separator: str) -> bool:
     if separator == SPACE and len(row) not in (width - 1, width):
-        return True
+        return not (len(row) < width and " ".join(row[:2]).lower() in ("date time", "year month"))
     return width > 1 and extent(row) == 1
 
 
