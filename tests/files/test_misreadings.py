@@ -171,6 +171,8 @@ def test_ids_of_packets_and_gateways_split_nothing(write):
 def test_a_series_of_words_is_skipped(write):
     log = read_recording(write(t=I // 2, entity_id=np.take(["air", "door"], I % 2), state=np.where(I % 2, "on", WALK)))
     assert_array_equal(known(log, "state_air"), WALK[::2])
+    with pytest.raises(ScenarioError, match="not a number"):
+        read_recording(write(t=I // 2, node=I % 2, state=np.where(I % 2, "(1.5)", WALK)))
 
 
 @pytest.mark.parametrize(

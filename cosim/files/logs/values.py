@@ -1,6 +1,7 @@
 """A log's columns of numbers."""
 
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -13,6 +14,8 @@ from cosim.files.tables.table import Table
 from cosim.files.text.decoding import count, some
 
 Marks = Sequence[float | str]
+
+_ODD_NUMBER = re.compile(r"\W*\d[\d.,]*\W*")  # such as (1.5), which is to be reported and not skipped
 
 
 def gap_words(missing: Marks) -> set[str]:
@@ -76,7 +79,7 @@ class Values:
     def _blank_text_series(self, column: int, labels: list[str], groups: Rows) -> None:
         """In a long layout, one series may hold words, such as "on" and "off", where the others hold numbers."""
         cells = self._table.columns[column]
-        has_values = np.bincount(groups, list(map(is_value, cells))) > 0
+        has_values = np.bincount(groups, [is_value(cell) or bool(_ODD_NUMBER.fullmatch(cell)) for cell in cells]) > 0
         has_words = np.bincount(groups, [not is_missing(cell) for cell in cells]) > 0
         if (texts := has_words & ~has_values).any() and has_values.any():
             names = [labels[group] for group in np.flatnonzero(texts)]
