@@ -12,9 +12,9 @@ from cosim.plant.inputs import Drive
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Dynamics, Setup, Steps
 
-# How many times its noise a state may be. At 1e12, rounding is a ten-thousandth of the noise.
+# How many times its noise a state may be. At 1e14, rounding adds a ten-thousandth to the error.
 _MOVE_ABOVE = 1e9
-_STOP_ABOVE = 1e12
+_STOP_ABOVE = 1e14
 
 
 def framed(setup: Setup) -> tuple[Setup, bool]:

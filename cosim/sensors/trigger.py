@@ -19,7 +19,7 @@ from cosim.scenario.setup import Sensor, Setup
 from cosim.sensors.gains import Gains
 from cosim.sensors.samples import Samples, quantize
 
-NEVER = 2**61  # a number of ticks
+NEVER = 2**62  # in ticks or nanoseconds
 
 
 class Centre(IntEnum):
