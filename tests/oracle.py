@@ -4,6 +4,7 @@ It shares the scenario, the routes and the random streams with the real engine, 
 """
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 from scipy.linalg import expm
@@ -124,6 +125,7 @@ class PlainNetwork:
         self.on_air = {}  # medium: (end, packet)
         self.propagating = []  # (arrival, packet)
         self.delivered = []
+        self.exact = {}  # the exact time of each instant at which an airtime or a delay ends
         self.now = 0
 
     def carry(self, packets):
@@ -179,18 +181,27 @@ class PlainNetwork:
     def cross(self, packet):
         packet.node = self.exits[packet.node].target
         if self.channel.delay:
-            self.propagating.append((self.now + self.channel.delay, packet))
+            self.propagating.append((self.note(self.exactly() + self.channel.delay), packet))
         else:
             self.offer(packet)
 
+    def exactly(self):
+        """Packets that follow each other add up their exact airtimes. A slot starts afresh."""
+        fresh = self.channel.kind == "tdma" and self.now % self.channel.slot == 0
+        return self.now if fresh else self.exact.get(self.now, self.now)
+
+    def note(self, time):
+        self.exact[round(time)] = time
+        return round(time)
+
     def airtime(self, packet):
-        return round((packet.bits + self.channel.header_bits) * 1e9 / self.channel.bitrate)
+        return (packet.bits + self.channel.header_bits) * 10**9 / Fraction(self.channel.bitrate)
 
     def transmit(self, medium, packet):
         airtime = self.airtime(packet)
         if self.channel.kind == "queue" and self.channel.service == "exponential":
-            airtime = int(airtime * next(self.stretches[medium])) + 1
-        self.on_air[medium] = self.now + airtime, packet
+            airtime = int(round(airtime) * next(self.stretches[medium])) + 1
+        self.on_air[medium] = self.note(self.exactly() + airtime), packet
 
     def end(self, medium, packet):
         if not self.lost(packet):
@@ -213,7 +224,7 @@ class PlainNetwork:
         slot, start = self.channel.slot, self.now - self.now % self.channel.slot
         owner = self.channel.slots[start // slot % len(self.channel.slots)]
         ready = [packet for packet in self.waiting[medium] if packet.node == owner and packet.queued <= start]
-        if ready and self.now + self.airtime(ready[0]) <= start + slot:
+        if ready and round(self.exactly() + self.airtime(ready[0])) <= start + slot:
             self.waiting[medium].remove(ready[0])
             self.transmit(medium, ready[0])
 

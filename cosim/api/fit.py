@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,11 +54,16 @@ class Fit:
 
     @property
     def models(self) -> "DataFrame":
-        """For each model tried, on held-out data: `error_ratio` to holding the last value, and `consistency`."""
+        """For each model tried, on held-out data: `error_ratio` to holding the last value, and `consistency`.
+
+        Those look one step ahead. `gap_error_ratio` is over the gaps that the policies leave, and chooses the model.
+        """
         import pandas as pd
 
-        rows = [(each.name, each.ratio, np.median(each.consistency)) for each in self._fitted.candidates]
-        return pd.DataFrame(rows, columns=["model", "error_ratio", "consistency"])
+        rows = [
+            (each.name, each.ratio, np.median(each.consistency), each.gap_ratio) for each in self._fitted.candidates
+        ]
+        return pd.DataFrame(rows, columns=["model", "error_ratio", "consistency", "gap_error_ratio"])
 
     @property
     def columns(self) -> "DataFrame":
@@ -108,13 +113,14 @@ def fit(
     date_order: str | None = None,
     decimal: str | None = None,
     missing: str | float | Sequence[str | float] = (),
+    angles: Mapping[str, str | float | bool] | bool = True,
     progress: Progress = None,
 ) -> Fit:
     """Fit a small model to a log by maximum likelihood, and check it on held-out data.
 
     `model` is "random_walk", "constant_velocity" or "autoregression"; by default the one that predicts best.
     `columns` are those to fit, by default all that look like readings, and may hold ``*``. `truth` names the true
-    value of each, in the same order. With `out`, the scenario is also saved. The keys from `time` to `missing` settle
+    value of each, in the same order. With `out`, the scenario is also saved. The keys from `time` to `angles` settle
     how the log is read, as they do in a recorded plant. `progress` turns the bar on or off, or is a function of the
     steps done and their total.
     """
@@ -133,7 +139,7 @@ def fit(
         if recording.times[-1] * SECOND > LONGEST:
             raise ScenarioError("the log spans over 100 years", "Give the unit of its times.", key="time_unit")
         chosen, true = choose(recording, _names(columns), _names(truth), notes)
-        fitted = fit_log(recording, chosen, true, models, notes, progress=True if progress is None else progress)
+        fitted = fit_log(recording, chosen, true, models, notes, True if progress is None else progress, plain(angles))
     result = Fit(notes, fitted, path.parent.resolve() / path.name, options)
     warn(notes)
     if out is not None:

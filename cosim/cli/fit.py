@@ -23,6 +23,7 @@ _KEYS = (
     "date_order",
     "decimal",
     "missing",
+    "angles",
 )
 
 
@@ -33,6 +34,7 @@ def _option(flag: str, metavar: str, text: str) -> Any:
 _MODEL = "random_walk, constant_velocity or autoregression. By default, the one that predicts best."
 _COLUMNS = "Those to fit, with commas between them and * for any text. By default, all that look like readings."
 _SERIES = "The id columns of a long layout, with commas between them."
+_ANGLES = "A column to unwrap or not: heading=deg, =rad, =4096 or =false. Repeatable. `false` unwraps none."
 
 
 def fit(
@@ -50,6 +52,7 @@ def fit(
     date_order: Annotated[str | None, _option("--date-order", "ORDER", "dmy, mdy or ymd.")] = None,
     decimal: Annotated[str | None, _option("--decimal", "MARK", "The decimal mark: a point or a comma.")] = None,
     missing: Annotated[list[str] | None, _option("--missing", "MARK", "Marks a gap, as -999 may. Repeatable.")] = None,
+    angles: Annotated[list[str] | None, _option("--angles", "NAME=TURN", _ANGLES)] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the scenario if it exists.")] = False,
 ) -> None:
     """Fit a model to a log, and write a scenario that replays it.
@@ -77,6 +80,7 @@ def fit(
                 date_order=date_order,
                 decimal=decimal,
                 missing=missing or (),
+                angles=_angles(angles or []),
                 progress=advance,
             )
     except ScenarioError as error:
@@ -93,6 +97,18 @@ def fit(
     console.note(f"Wrote {written}. Next: cosim compare {shlex.quote(str(written))} --out study")
 
 
+def _angles(given: list[str]) -> dict[str, Any] | bool:
+    if given == ["false"]:
+        return False
+    turns: dict[str, Any] = {}
+    for text in given:
+        name, equals, turn = (part.strip() for part in text.rpartition("="))
+        if not equals:
+            raise ScenarioError(f"{text!r} has no unit", "Write it as heading=deg, or give false.", key="angles")
+        turns[name] = False if turn == "false" else float(turn) if re.fullmatch(r"\d+(\.\d+)?", turn) else turn
+    return turns
+
+
 def _flag(key: str) -> str:
     return f"--{key.replace('_', '-')}"
 
@@ -100,5 +116,7 @@ def _flag(key: str) -> str:
 def _with_flags(text: str) -> str:
     """The readers speak of a scenario's keys, which here are options."""
     keys = "|".join(_KEYS)
+    table = r'angles = \{ "?(.*?)"? = "(\w+)" \}'
+    text = re.sub(table, lambda found: f"--angles {shlex.quote('='.join(found.groups()))}", text)
     text = re.sub(rf"\b({keys}) = ", lambda found: f"{_flag(found[1])} ", text)
     return re.sub(rf"(?<=\b[Ss]et )({keys})\b", lambda found: _flag(found[1]), text)

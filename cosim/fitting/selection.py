@@ -59,7 +59,7 @@ def fit_log(
     with located("angles"):
         angles = read_angles(angles)
     signals = prepare(log, [[column, *truth[i : i + 1]] for i, column in enumerate(chosen)], angles)
-    notes += signals.notes()
+    notes += signals.notes("angles")
     names = [log.columns[column] for column in chosen]
     readings, spiked = _without_faults(log, signals.log, chosen, step, notes)
     pieces = split(readings, period // step)

@@ -5,10 +5,9 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, StrictFloat, StrictStr
 
-from cosim.files.logs.recordings import Recording, read_recording
+from cosim.files.logs.recordings import Recording
 from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.fields import SECOND, Name, Names, PositiveDuration, choice, one_or_more
-from cosim.scenario.inputs import Inputs
 from cosim.scenario.settings import Settings
 
 
@@ -35,9 +34,6 @@ class LogTable(Settings):
     """The decimal mark."""
     missing: Annotated[tuple[StrictFloat | StrictStr, ...], one_or_more()] = ()
     """Further numbers or words that mark a gap."""
-
-    def read(self, inputs: Inputs) -> Recording:
-        return inputs.read(self.file, read_recording, **self.reader_options())
 
     def reader_options(self) -> dict[str, Any]:
         options = {key: getattr(self, key) for key in LogTable.model_fields if key != "file"}

@@ -47,19 +47,20 @@ class Signals:
     def names(self, columns: Iterable[int]) -> str:
         return some([self.log.columns[column] for column in columns])
 
-    def notes(self) -> list[str]:
+    def notes(self, key: str) -> list[str]:
+        """`key` is how the user spells the setting for angles."""
         notes = []
         if angles := [column for column, turn in self.settled.items() if turn and column in self.used]:
             notes.append(
                 f"Unwrapped {self.names(angles)}: an angle goes on past a full turn, and does not jump back. "
-                "To replay the jumps, set `plant.angles = false`."
+                f"To keep the jumps, set `{key} = false`."
             )
         if self.doubtful:
             column, turn = next(iter(self.doubtful.items()))
             example = f"{join(self.log.columns[column])} = {json.dumps(spell(turn))}"
             notes.append(
                 f"The jumps in {self.names(self.doubtful)} are kept, though they may be an angle's wraps. To unwrap "
-                f"one, give its unit, as in `plant.angles = {{ {example} }}`."
+                f"one, give its unit, as in `{key} = {{ {example} }}`."
             )
         if self.dropped:
             spikes = count(sum(self.dropped.values()), "spike")

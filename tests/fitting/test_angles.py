@@ -1,9 +1,13 @@
 """An angle that wraps is fitted and replayed as the angle that goes on, and no other jump is taken for a wrap."""
 
+import re
+import shlex
+
 import numpy as np
 import pytest
 
 import cosim
+from cosim.cli import main
 from cosim.plant.recording_angles import find_turn
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
@@ -105,3 +109,15 @@ def test_a_reading_and_its_truth_end_up_on_the_same_turn(write_log, low):
     log = write_log({"time": T, "y": (truth - 2) % 360, "true": (truth - low) % 360 + low})
     fit = cosim.fit(log, columns="y", truth="true", model="random_walk")
     assert cosim.simulate(fit.scenario).summary["mse"] == pytest.approx(4, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("y", "written"), [(HEADING % 360, "angles = false"), ((3.3 * T + NOISE / 10) % 360, 'angles = { "my y" = "deg" }')]
+)
+def test_the_flag_that_a_fit_offers_settles_it(write_log, tmp_path, capsys, y, written):
+    command = ["fit", str(write_log({"time": T, "my y": y})), "--out", str(tmp_path), "--overwrite"]
+    assert main(command) == 0
+    (advice,) = re.findall("`(--angles .*?)`", capsys.readouterr().err)
+    assert main([*command, *shlex.split(advice)]) == 0
+    assert advice not in capsys.readouterr().err
+    assert written in (tmp_path / "log.toml").read_text()

@@ -20,6 +20,7 @@ def test_a_velocity_that_soon_dies_away_is_not_carried_through_the_gaps(write_lo
     fit = cosim.fit(log)
     assert fit.models.set_index("model")["error_ratio"].idxmin() == "constant_velocity"
     assert fit.model != "constant_velocity"
+    assert fit.models.set_index("model")["gap_error_ratio"].idxmax() == "constant_velocity"
     sparse = {"sensors.*.period": 16}
     kept, moving = (
         cosim.simulate(cosim.load(each.scenario.to_dict(), sparse)).summary["mse"]
