@@ -110,9 +110,9 @@ class IntegratedScore(Score):
         """One in each stretch of `thinning` ticks."""
         setup, length = self.setup, self.thinning * self.setup.step
         stretches = np.arange(block.start // self.thinning, -(-block.stop // self.thinning))
-        instants = stretches * length + (self._lottery.uniform(stretches) * length).astype(np.int64)
-        low, high = max(block.start * setup.step, setup.warmup), min(block.stop * setup.step, setup.duration)
-        return instants[(low <= instants) & (instants < high)]
+        starts, stops = (np.clip(each * length, setup.warmup, setup.duration) for each in (stretches, stretches + 1))
+        instants = (starts + (self._lottery.uniform(stretches) * (stops - starts)).astype(np.int64))[stops > starts]
+        return instants[(block.start * setup.step <= instants) & (instants < block.stop * setup.step)]
 
     def _states(self, block: Block, means: Floats, rows: Ints | slice) -> Floats:
         """The error, and all that drives it."""

@@ -1,5 +1,6 @@
 """Which silence the estimator can vouch for before the next sequence number confirms it, and with what doubt."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -59,9 +60,10 @@ def _find_lanes(layout: Layout) -> tuple[Ints, list[tuple[int, ...]]]:
         if buffer is None or not isinstance(delay, int):
             continue
         if all(link.source == flow.node and link.target == sink and link.delay == delay for flow, link, _ in carried):
-            airtimes = [link.airtime(flow.bits) for flow, link, _ in carried]
+            airtimes = [link.exact_airtime(flow.bits) for flow, link, _ in carried]
             lane_of[[sources[flow] for flow, _, _ in carried]] = len(lanes)
-            lanes.append((min(max(airtimes), NEVER), min(buffer * min(airtimes) + delay, NEVER), -1, 0, -NEVER, 0, 0))
+            longest, full = math.ceil(max(airtimes)), math.floor(buffer * min(airtimes)) + delay
+            lanes.append((min(longest, NEVER), min(full, NEVER), -1, 0, -NEVER, 0, 0))
     return lane_of, lanes
 
 
@@ -102,7 +104,7 @@ def hear(assurance: Assurance, watch: Watch, packets: Records, index: int) -> in
         return NEVER
     sensor.awaited -= packet.handed < 0
     chain(packets, index, sensor.newest)
-    before, vouched, in_order = packets[packet.earlier], sensor.vouched, packet.later == NONE
+    before, unused, in_order = packets[packet.earlier], sensor.upcoming, packet.later == NONE
     missing = packet.sequence - before.sequence - 1
     if in_order:
         sensor.newest, sensor.vouched = index, packet.tick
@@ -112,7 +114,7 @@ def hear(assurance: Assurance, watch: Watch, packets: Records, index: int) -> in
         return NEVER
     _learn(assurance.paths[place], packet.arrived - packet.tick * assurance.step, missing if in_order else 0)
     if in_order and not missing:  # Only what was doubted, or not yet used, has to be done again.
-        return min(before.doubt_from, max(vouched, before.tick) + 1)
+        return min(before.doubt_from, unused)
     return before.tick + 1
 
 
@@ -134,7 +136,7 @@ def vouch(assurance: Assurance, watch: Watch, packets: Records, now: int) -> int
         until, doubt, earliest, lag = _assured(assurance, assurance.paths[place], sensor.sensor, now)
         if until >= sensor.upcoming * step:
             if doubt > 0 and held.doubt_from == NEVER:
-                held.doubt_from, held.doubt = sensor.vouched + 1, doubt
+                held.doubt_from, held.doubt = sensor.upcoming, doubt
             first = min(first, sensor.upcoming)
             sensor.vouched, sensor.upcoming = samples_around(watch.samples, sensor.sensor, until // step)
         due = min(due, max(earliest, sensor.upcoming * step + lag))

@@ -266,7 +266,8 @@ class RecordedPlant(LinearPlant, LogTable):
         return PurePath(self.file).name
 
     def notes(self) -> list[str]:
-        notes = [f"{self._name}: {note}" for note in (*self._log.notes, *self._signals.notes("plant.angles"))]
+        notes = super().notes()
+        notes += [f"{self._name}: {note}" for note in (*self._log.notes, *self._signals.notes("plant.angles"))]
         if self.unscored:
             notes.append(f"The error leaves out {count(len(self.unscored), 'span')} of time, as `plant.unscored` asks.")
         if truth := list(self.truth.values() if isinstance(self.truth, dict) else self.truth):

@@ -68,7 +68,8 @@ def own_step(setup: Setup, noise_step: int) -> int:
         for_gaps = min(shortest / _JITTERED, outputs().gap / _IN_A_GAP, outputs().for_slopes())
         return parts(min(for_gaps, max(_turning(setup), shortest / 2000)))
 
-    least = parts(min(shortest / _USUAL, setup.estimator.longest_step(setup, lambda: outputs().gap)))
+    window = max((setup.duration - setup.warmup) / 20, setup.duration / 1e6)  # It may be shorter than a period.
+    least = parts(min(shortest / _USUAL, window, setup.estimator.longest_step(setup, lambda: outputs().gap)))
     if len(sensors) > 1 and any(sensor.random_phase for sensor in sensors):
         least = max(least, off_ticks())
     unit = _fitting_parts({*phases, *(sensor.period + sensor.period_excess for sensor in sensors)}, noise_step)

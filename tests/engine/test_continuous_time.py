@@ -116,6 +116,15 @@ def test_a_plant_may_be_far_quicker_than_the_ticks(rate):
     assert within(runs.nees, 1)
 
 
+def test_a_run_may_last_less_than_a_tick_or_nearly_a_century():
+    brief = figures(free(duration=1.001, warmup=1.0005)).iloc[0]
+    assert brief.predicted_mse == pytest.approx(0.00075, rel=0.01)
+    assert brief.nees > 0
+    assert figures(free(duration="36000 d", warmup=0, sensor={"period": "1 d"})).predicted_mse[0] == pytest.approx(
+        43200
+    )
+
+
 def test_a_wrong_model_has_the_error_of_its_closed_form():
     """With perfect samples, the error at age t is that of the drift, of the decay that is missed, and of the noise."""
     t = (np.arange(1000) + 0.5) / 1000 + 0.25
