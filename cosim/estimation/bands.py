@@ -20,6 +20,9 @@ _DRIFT = 3.0  # a signal that drifts into an edge becomes an exponential, one de
 _NOISE = 3.0  # fresh noise makes a fresh check only where it blurs the edge over the whole distribution
 _OUTSIDE = 0.25  # none of these shapes has this much of its Gaussian past the edge, so more is a real surprise
 _CLEAR = 6.0  # standard deviations from both edges, at which a cut changes nothing
+# An area that seems this far outside its band shows that earlier cuts led the filter astray. Forcing it back, by way
+# of the states that it sums, would overshoot further each time, so its silence rests until the next packet.
+_ASTRAY = 5.0
 
 
 @inner
@@ -42,6 +45,9 @@ def condition(belief: Gaussian, watch: Watch, memory: Memory, group: int, tick: 
             continue
         margin = min(mean - check.low, check.high - mean)
         if margin > 0 and margin * margin > _CLEAR**2 * total:
+            continue
+        if check.summed and margin < 0 and margin * margin > _ASTRAY**2 * total:
+            memory.trust[check.owner] = 0.0
             continue
         pull = squeeze = _NOISE * (check.noise / total) ** 2 * math.sqrt(check.noise / total)
         if j in (floor, ceiling):  # The plant's motion is news only once, so it counts for the tightest edges alone.

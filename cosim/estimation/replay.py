@@ -172,8 +172,7 @@ def _plain_from(listening: Listening, linear: bool) -> int:
 def _take_in(machine: Machine, listening: Listening, history: History, tick: int, trial: Ints) -> None:
     """Use all that is known about one tick."""
     belief, outputs = machine.belief, machine.outputs
-    if len(machine.corrections.sensors):
-        _correct(belief, machine.corrections, listening.watch.samples, machine.motion.no_drive, tick)
+    _correct(belief, machine.corrections, listening.watch.samples, machine.motion.no_drive, tick)
     index = history.heads[tick - history.origin]
     while index != NONE:
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
@@ -235,7 +234,7 @@ def _coast_scalar(
     return x, P
 
 
-@inner
+@inline
 def _correct(belief: Gaussian, corrections: Corrections, samples: SampleTicks, no_drive: Floats, tick: int) -> None:
     """Follow the smart sensors' own filters, whether or not they send."""
     for group in range(len(corrections.sensors)):

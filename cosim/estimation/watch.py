@@ -36,6 +36,7 @@ _CHECK = np.dtype(  # one output of one sensor
     [
         ("owner", "i8"),
         ("group", "i8"),  # checks on the same row of the state, up to a factor, form a group
+        ("summed", "i8"),  # whether that row is an area
         ("ratio", "f8"),  # that factor
         ("width", "f8"),  # in the output's unit
         ("reach", "f8"),  # where the sensor clips
@@ -96,7 +97,7 @@ def build_watch(setup: Setup, model: Model, bands: dict[int, Band], held: dict[i
             group, shared = groups.setdefault(_direction(row), (len(groups), row))
             ratio = row[row != 0][0] / shared[row != 0][0] if row.any() else 1.0
             noises = noise / ratio**2, roughness / ratio**2
-            checks.append((place, group, ratio, width, reach, *noises, *noises, NONE, 0, 0, 0, 0))
+            checks.append((place, group, i in model.areas, ratio, width, reach, *noises, *noises, NONE, 0, 0, 0, 0))
         rule = (band.centre, band.blind, band.longest, band.scaled) if band else (UNIFORM, 0, 0, 0)
         sensors[place] = (i, *rule, first, len(checks), tracks.get(i, NONE), i, i, -1, 0, 0)
 

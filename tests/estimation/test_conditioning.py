@@ -199,6 +199,14 @@ def test_every_trigger_can_start_from_an_unknown_state(trigger):
     assert within(wide.mse - usual.mse, 0) or wide.mse.mean() == pytest.approx(usual.mse.mean(), rel=0.01)
 
 
+def test_the_silence_of_an_exact_area_does_not_lead_the_filter_astray():
+    sensor = {"R": 0, "trigger": {"kind": "send_on_area", "alpha": 0.005}}
+    document = walk(
+        {"kind": "ideal", "delay": 0.013}, plant=OSCILLATOR, sensor=sensor, duration=300, warmup=1, step=0.001
+    )
+    assert figures(document).mse[0] < figures(document, {"estimator.silence": "ignore"}).mse[0]
+
+
 @pytest.mark.parametrize("factor", [1e-9, -1e3])
 def test_silence_does_not_care_for_a_sensors_unit_or_a_repeated_row(factor):
     def with_second(C, R, delta):
