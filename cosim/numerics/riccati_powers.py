@@ -32,7 +32,8 @@ class PowerTable:
                 unit, self._limit = self._spans[-1], self._limit * self.base
                 for _ in range(self.base - 1):
                     self._spans.append(_joined(self._spans[-1], unit))
-                self._spans[-1] = *self.transition(self._limit), *self._spans[-1][2:]  # or rounding would compound
+                if self.base > 2 or self._limit.bit_length() % 4 == 1:  # Start afresh, or rounding would compound.
+                    self._spans[-1] = *self.transition(self._limit), *self._spans[-1][2:]
         F, Q, G, c = (np.array(part, dtype=float) for part in zip(*self._spans[:-1], strict=True))
         self._powers = Powers(F, Q, G, c, self.base)
         return self._powers

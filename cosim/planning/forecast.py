@@ -53,6 +53,7 @@ class Forecaster:
         self._states = len(setup.model.A)
         self._smaller: dict[bytes, Reduction] = {}  # for candidates that leave sensors out
         self._errors: list[float] = []
+        self._last: tuple[object, Timetable] | None = None
         routes = [self.layout.route(sensor.node) for sensor in setup.sensors]
         self.propagation = np.array([sum(link.mean_delay for link in route) for route in routes], dtype=float)
         self.delivery = np.array([self.layout.delivery(sensor.node) for sensor in setup.sensors])
@@ -96,7 +97,7 @@ class Forecaster:
 
     def lifted(self, sensors: Sequence[Sensor], length: int) -> float:
         """The error predicted `length` ticks ahead from the start of a cycle, with no delay and no loss."""
-        table = timetable(self.setup, sensors, ROUGH)
+        table = self._timetable(sensors, ROUGH)
         self.charge(len(table.ticks))
         cycle = self.cycle(sensors, table, np.ones(len(table.ticks)))
         if (steady := self.riccati.solve(cycle)) is None:
@@ -189,10 +190,17 @@ class Forecaster:
         """The error if each sensor's packets have this one delay in the network."""
         errors = []
         for phased in (self.setup.continuous_time and self._alignments(sensors, ROUGH)) or [sensors]:
-            table = timetable(self.setup, phased, ROUGH // 8)
+            table = self._timetable(phased, ROUGH // 8)
             cycle = self.cycle(sensors, table, delivery[table.sensors])
             errors.append(self.mean(cycle, table.lags(delays[table.sensors])[None], np.ones(1)))
         return self._tied(sum(errors) / len(errors))
+
+    def _timetable(self, sensors: Sequence[Sensor], most: int) -> Timetable:
+        """The last one is kept, since searches try many bit lengths at the same times."""
+        key = most, [(each.timing, each.trigger) for each in sensors]
+        if self._last is None or self._last[0] != key:
+            self._last = key, timetable(self.setup, sensors, most)
+        return self._last[1]
 
     def _fitted(self, cycle: Cycle) -> tuple[Reduction, Cycle]:
         """The same for a cycle in which some sensors are never heard, so that what only they see need not settle."""

@@ -1,7 +1,7 @@
 """Periods as planners choose them: exact, such as that of 60 Hz, on the ticks of a stated step, or tidy."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -28,9 +28,9 @@ def with_period(sensor: Sensor, period: Time, **changes: Any) -> Sensor:
     return replace(sensor, period=round(period), period_excess=float(period - round(period)), **changes)
 
 
-def common_divisor(times: Iterable[Time]) -> Time:
-    tops, bottoms = zip(*((time.numerator, time.denominator) for time in times), strict=True)
-    return math.gcd(*tops) if (bottom := math.lcm(*bottoms)) == 1 else Fraction(math.gcd(*tops), bottom)
+def common_divisor(times: Sequence[Time]) -> Time:
+    top, bottom = math.gcd(*[time.numerator for time in times]), math.lcm(*[time.denominator for time in times])
+    return top if bottom == 1 else Fraction(top, bottom)
 
 
 def common_multiple(times: Iterable[Time]) -> int:

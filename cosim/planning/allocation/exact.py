@@ -39,7 +39,7 @@ def branch_and_bound(space: Space, allowance: float, *, front: bool) -> bool:
 
 def _bound(space: Space, branch: Branch) -> float:
     """The error of sensors that take every sample that any open option would, with the most bits."""
-    richest = tuple((common_divisor(p for p, _ in options), max(b for _, b in options)) for options in branch)
+    richest = tuple((common_divisor([p for p, _ in options]), max(b for _, b in options)) for options in branch)
     fastest = (options[-1][0] for options in branch)
     if space.forecaster.setup.continuous_time and any(64 * p < q for (p, _), q in zip(richest, fastest, strict=True)):
         return 0.0  # Periods such as 7 ms and 11.3 ms share only one that is too short to tell anything.
