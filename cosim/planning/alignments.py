@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats
 from cosim.numerics.streams import Streams
-from cosim.planning.periods import common_multiple
+from cosim.planning.periods import Time, common_multiple
 from cosim.planning.timetable import repeat_of
 from cosim.scenario.setup import Sensor, Setup
 
@@ -22,7 +22,7 @@ def drawn_phases(setup: Setup, sensors: Sequence[Sensor], count: int) -> Iterato
 
 
 def lattice_phases(
-    setup: Setup, sensors: Sequence[Sensor], slips: Floats, rhythms: Sequence[int], count: int, batch: int
+    setup: Setup, sensors: Sequence[Sensor], slips: Floats, rhythms: Sequence[Time], count: int, batch: int
 ) -> Iterator[Sequence[Sensor]]:
     """The sensors at `count` moments of a run, or up to the next prime fewer, with their random phases anywhere.
 

@@ -158,7 +158,7 @@ class Forecaster:
         # The tail's weights halve. If the error more than doubles along it, an unstable plant has no mean.
         if len(parts) > 12 and parts[-2] > parts[-3] > parts[-4] > parts[-5] and reduction.growth > 0:
             return math.inf
-        return self._tied(parts.sum())
+        return math.inf if self._is_rounding(reduction, cycle, parts.sum()) else self._tied(parts.sum())
 
     def seconds(self, samples: int) -> float:
         """The effort of filtering so many samples, with their replays."""
@@ -214,6 +214,16 @@ class Forecaster:
         columns = np.searchsorted(self.reduction.kept, self._smaller[key].kept)
         return self._smaller[key], cycle._replace(C=np.ascontiguousarray(cycle.C[:, :, columns]))
 
+    def _is_rounding(self, reduction: Reduction, cycle: Cycle, error: float) -> bool:
+        """Whether a vast error settles only because rounding shows an unstable mode at its blind period."""
+        if reduction.growth <= 0 or reduction.model.discrete or not math.isfinite(error):
+            return False
+        riccati = reduction.riccati(self.tick)
+        if error < 1e15 * riccati.error(np.diag(riccati.sizes(cycle) ** 2)):
+            return False
+        own, other = riccati.steady(cycle), reduction.faster(self.tick, 1 + 1e-11).steady(cycle)
+        return own is None or other is None or not 0.5 < riccati.error(other) / riccati.error(own) < 2
+
     def _tied(self, error: float) -> float:
         """The error, or an earlier one that differs only by rounding, which must not choose between candidates."""
         if not math.isfinite(error):
@@ -259,7 +269,7 @@ class Forecaster:
         load = max(routes.loads().values(), default=0.0)
         table = timetable(self.setup, sensors, most, routes.rhythms())
         handovers = table.handovers()
-        if not len(table.ticks) or load > (0.99 if routes.is_bursty(handovers) else 1 + 1e-9):
+        if not len(table.ticks) or routes.is_overloaded(handovers, load):
             return table, load, None
         return table, load, routes.transit(handovers, effort)
 

@@ -4,13 +4,18 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 from cosim.errors import ScenarioError
+from cosim.scenario import fields
 from cosim.scenario.fields import show_time
+from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Sensor, Setup
 
 Time = int | Fraction  # nanoseconds
+
+_parsed = lru_cache(fields.period)
 
 
 def simplest(time: Time) -> Time:
@@ -38,26 +43,38 @@ def common_multiple(times: Iterable[Time]) -> int:
     return math.lcm(*(time.numerator for time in times))
 
 
-def snapped(period: Time, setup: Setup) -> Time:
-    """A stated period as the sensors would take it. With a step, one that was rounded makes whole ticks."""
-    if setup.continuous_time or period.denominator == 1:
+def snapped(period: Time, variant: Variant) -> Time:
+    """A stated period as the sensors would take it. A step such as 1/60 s is rounded, and its multiples with it."""
+    if variant.setup.continuous_time:
         return simplest(period)
-    ticks = round(period / setup.step)
-    return ticks * setup.step if abs(float(period - ticks * setup.step)) <= ticks / 2 else round(period)
+    ticks = period / _exact_step(variant)
+    return ticks.numerator * variant.setup.step if ticks.denominator == 1 else round(period)
 
 
-def on_grid(period: Time, setup: Setup, key: str) -> Time:
-    """The same, for a period that must be one that sensors can have."""
-    period, step = snapped(period, setup), setup.step
-    if not setup.continuous_time and period % step:
-        problem = f"{show_time(period)} is not a multiple of the step, {show_time(step)}"
-        raise ScenarioError(problem, f"Use {nearest(period, step)}{or_no_step(setup)}.", key=f"plan.{key}")
-    return period
+def spelled(period: Time, variant: Variant) -> str:
+    """The way back: a sensor's period as a scenario would state it."""
+    return show_time(period if variant.setup.continuous_time else period * _exact_step(variant) / variant.setup.step)
 
 
-def nearest(period: Time, unit: int) -> str:
+def _exact_step(variant: Variant) -> Fraction:
+    return _parsed(variant.document["step"])
+
+
+def on_grid(period: Time, variant: Variant, key: str) -> Time:
+    """Like `snapped`, for a period that must be one that sensors can have."""
+    taken, setup = snapped(period, variant), variant.setup
+    if not setup.continuous_time and taken % setup.step:
+        problem = f"{show_time(period)} is not a multiple of the step, {spelled(setup.step, variant)}"
+        raise ScenarioError(
+            problem, f"Use {nearest(taken, setup.step, variant)}{or_no_step(setup)}.", key=f"plan.{key}"
+        )
+    return taken
+
+
+def nearest(period: Time, unit: int, variant: Variant) -> str:
     """The multiples of `unit` on either side, in words."""
-    return " or ".join(dict.fromkeys(show_time(count * unit) for count in (max(period // unit, 1), period // unit + 1)))
+    counts = dict.fromkeys((max(period // unit, 1), period // unit + 1))
+    return " or ".join(spelled(count * unit, variant) for count in counts)
 
 
 def or_no_step(setup: Setup) -> str:

@@ -41,14 +41,20 @@ class Reduction:
 
     def riccati(self, tick: int) -> Riccati:
         if tick not in self._riccatis:
-            rows = self._rows[:, self.kept]
-            W = rows.T @ (self._scored.weights[:, None] * rows)
-            self._riccatis[tick] = Riccati(partial(self.model.transition, tick), W, self._base)
+            self._riccatis[tick] = self._riccati(self.model, tick)
         return self._riccatis[tick]
+
+    def faster(self, tick: int, factor: float) -> Riccati:
+        """The solver for a continuous plant that moves faster by this factor."""
+        return self._riccati(replace(self.model, A=self.model.A * factor), tick)
 
     def unseen(self) -> list[Mode]:
         """The modes that have a weight, and that neither decay nor show in any sensor."""
         return undetectable_modes(self.model.A, self._outputs(), discrete=self.model.discrete)
+
+    def _riccati(self, model: Dynamics, tick: int) -> Riccati:
+        rows = self._rows[:, self.kept]
+        return Riccati(partial(model.transition, tick), rows.T @ (self._scored.weights[:, None] * rows), self._base)
 
     def _reduce(self, sensors: Sequence[Sensor]) -> None:
         self._sensors = list({(id(each.C), id(each.believed_R)): each for each in sensors}.values())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.network.laws.models import Framed
-from cosim.network.laws.transit import Routes
+from cosim.network.laws.transit import FULL, Routes
 from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Infeasible
@@ -21,7 +21,6 @@ from cosim.scenario.fields import show_time
 from cosim.scenario.graph import some
 from cosim.scenario.setup import Sensor
 
-_FULL = 0.99  # the load at which a queue of random arrivals counts as overloaded
 _STEEPEST = math.log(1e6)  # growth between two samples
 
 
@@ -43,7 +42,7 @@ def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecas
     """Why even these sensors, the likeliest to work, have no finite error. The causes are added one at a time."""
     if refusal := forecast.refusal:
         return Infeasible(refusal.problem, refusal.mend, key=refusal.key)
-    if math.isnan(forecast.delay) and forecast.load > _FULL:
+    if math.isnan(forecast.delay) and forecast.load > FULL:
         return _overload(forecaster, sensors, forecast.load, advice)
     if math.isnan(forecast.delay) and forecast.load:
         problem = f"the delay model gives no delay even for the lightest load, {forecast.load:.0%}"
@@ -84,7 +83,7 @@ def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, ad
     problem = f"{where} is overloaded: even the lightest candidate offers it {load:.0%} of its capacity"
     if isinstance(model, Framed) or (model and model.service):
         key = "frame" if isinstance(model, Framed) else "service"
-        mend = _either(f"shorten `{key}` by more than {math.ceil(100 - 100 * _FULL / load)}%", advice.lighter)
+        mend = _either(f"shorten `{key}` by more than {math.ceil(100 - 100 * FULL / load)}%", advice.lighter)
         return Infeasible(problem, mend, key="plan")
 
     # Traffic that is given as a `load` grows with the capacity, and none shrinks when the sensors send less.
@@ -92,12 +91,12 @@ def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, ad
     others = max(Routes(quiet).loads().values(), default=0.0)
     rated = replace(setup, sensors=tuple(sensors), traffic={k: v for k, v in setup.traffic.items() if v.load is None})
     fixed = load - max(Routes(Layout(rated)).loads().values(), default=0.0) if rated.traffic != setup.traffic else 0.0
-    if fixed >= _FULL:
+    if fixed >= FULL:
         return Infeasible(problem, "First cut the competing traffic, whose `load` alone fills it.", key="plan")
     mend = _either(
-        f"raise its capacity by more than {math.ceil(100 * (load - fixed) / (_FULL - fixed) - 100):,}%",
-        "cut the competing traffic" * (others > 0.001 and load - others < _FULL),
-        advice.lighter * (others < _FULL),
+        f"raise its capacity by more than {math.ceil(100 * (load - fixed) / (FULL - fixed) - 100):,}%",
+        "cut the competing traffic" * (others > 0.001 and load - others < FULL),
+        advice.lighter * (others < FULL),
     )
     return Infeasible(problem, " ".join([*layout.check(), mend]), key="plan")
 

@@ -15,7 +15,7 @@ from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.conclusion import conclude
 from cosim.planning.delay_models import Model, guarded
 from cosim.planning.forecast import Forecaster
-from cosim.planning.periods import exact_period
+from cosim.planning.periods import exact_period, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.scan import Scan
 from cosim.planning.sensors import is_on, sensor_key
@@ -75,14 +75,14 @@ class SamplingRate(Planner):
             require_detectable(forecaster.reduction)
         scan = Scan(variant, forecaster, self.min_period, self.max_period, by_mean=self.objective == "mean")
         best = scan.search()
-        advice = Advice("allow a longer `max_period`", "allow a shorter `min_period`" * scan.could_be_faster())
+        advice = Advice("allow a longer `max_period`", "set a shorter `min_period`" * scan.could_be_faster())
         if not math.isfinite(scan.cost(best)):
             carried = [multiple for multiple, each in scan.forecasts.items() if not math.isnan(each.delay)]
             sensors = scan.sensors(min(carried, default=max(scan.forecasts)))
             raise explain(forecaster, sensors, forecaster(sensors), advice)
 
         chosen = filter(is_on, scan.sensors(best))
-        overrides = {sensor_key(each, "period"): show_time(exact_period(each)) for each in chosen}
+        overrides = {sensor_key(each, "period"): spelled(exact_period(each), variant) for each in chosen}
         planned = variant.override(overrides).setup
         mse, notes = (
             conclude(forecaster, planned.sensors, advice) if self.objective == "mean" else (scan.cost(best), [])

@@ -19,11 +19,12 @@ from cosim.planning.periods import (
     or_no_step,
     simplest,
     snapped,
+    spelled,
     tidy,
     with_period,
 )
 from cosim.planning.sensors import is_on, rephaser
-from cosim.scenario.fields import SECOND, show_time
+from cosim.scenario.fields import SECOND
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Sensor
 
@@ -42,8 +43,8 @@ class Scan:
         self, variant: Variant, forecaster: Forecaster, least: Time | None, most: Time | None, *, by_mean: bool
     ) -> None:
         self.setup, self.forecaster, self._by_mean = variant.setup, forecaster, by_mean
-        self._least, self._most = (bound and snapped(bound, self.setup) for bound in (least, most))
-        self._rephase = rephaser(variant)
+        self._least, self._most = (bound and snapped(bound, variant) for bound in (least, most))
+        self._variant, self._rephase = variant, rephaser(variant)
         periods = [exact_period(sensor) for sensor in self.setup.sensors if is_on(sensor)]
         self.shortest = min(periods)
         parts = self.shortest // common_divisor(periods)
@@ -135,8 +136,8 @@ class Scan:
         low, longest = self.floor, max(self.shortest, self.setup.duration // 2)
         high = round(self._most) // self.unit if self._most else max(self._candidate(longest // self.unit), low)
         if high < low:
-            problem = f"no period in the range is a multiple of {show_time(self.unit)}"
-            mend = f"Widen it to take in {nearest(high * self.unit, self.unit)}{or_no_step(self.setup)}."
+            problem = f"no period in the range is a multiple of {spelled(self.unit, self._variant)}"
+            mend = f"Widen it to take in {nearest(high * self.unit, self.unit, self._variant)}{or_no_step(self.setup)}."
             raise ScenarioError(problem, mend, key="plan.max_period")
 
         def at_least(multiple: int) -> int:
@@ -157,9 +158,7 @@ class Scan:
         grid = set(self._spaced(low, high, max(40, int(12 * math.log10(high / low)) * setup.continuous_time)))
         for rhythm in () if self.forecaster.model else Routes(self.forecaster.layout).rhythms():
             for parts in (1, 2, 3, 4):  # Periods in step with a frame can wait far less than their neighbours.
-                beat = math.lcm(rhythm, self.unit * parts) // parts // self.unit
-                start = max(self.floor, low - low // 50) if setup.continuous_time else low  # A frame need not be tidy.
-                grid.update(range(-(-start // beat) * beat, high + 1, beat)[:6])
+                grid.update(self._beats(rhythm, parts, low, high))
         model = self.forecaster.reduction.model
         if setup.continuous_time:
             modes = np.linalg.eigvals(model.A) / SECOND
@@ -172,6 +171,21 @@ class Scan:
             stride = max(1, int(math.pi / turn / 6 * (1 + 1e-9)))  # Blind periods lie half a turn apart.
             grid.update(self._within(each, low, high) for each in range(low, high + 1, stride)[:60])
         return sorted(grid)
+
+    def _beats(self, rhythm: Time, parts: int, low: int, high: int) -> list[int]:
+        """The first few candidates that are a whole number of `parts` of the `rhythm`."""
+        if not self.setup.continuous_time:
+            beat = math.lcm(rhythm.numerator, self.unit * parts) // parts // self.unit
+            return list(range(-(-low // beat) * beat, high + 1, beat)[:6])
+        if parts > 1 and rhythm % parts:
+            return []
+        first = math.ceil(
+            max(self.floor, 0.98 * low) * parts / rhythm - 1e-6
+        )  # `low` is tidy, and a frame need not be.
+        periods = (simplest(Fraction(rhythm * count, parts)) for count in range(first, first + 6))
+        found = {round(each): each for each in periods if self.floor <= round(each) <= high}
+        self._exact = found | self._exact
+        return list(found)
 
     def _refine(self, centre: int) -> None:
         """Halve the gaps on both sides of the best, until there are none, or until what is left to gain is noise."""

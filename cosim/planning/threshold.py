@@ -92,7 +92,8 @@ class Threshold(Planner):
         low, high = fixed + bits @ least, fixed + bits @ most
         if not low * (1 - TOLERANCE) <= self.budget <= high * (1 + TOLERANCE):
             spelled = [format_quantity(float(f"{rate:.4g}"), "bitrate") for rate in (self.budget, low, high)]
-            mend = f"Give from {spelled[1]} to {spelled[2]}, or change the sensors' periods and intervals."
+            span = f"from {spelled[1]} to" if low else "up to"
+            mend = f"Give {span} {spelled[2]}, or change the sensors' periods and intervals."
             raise Infeasible(f"no thresholds make the sensors send {spelled[0]}", mend, key="plan.budget")
         budget = float(np.clip(self.budget, low, high))
         level = brentq(lambda rate: fixed + bits @ np.clip(rate, least, most) - budget, 0, most.max())
@@ -105,13 +106,16 @@ class Threshold(Planner):
         least, most = calibration.reach()
         sensor, key = calibration.sensor, "plan.budget" if self.budget else "plan.rate"
         problem = f"no threshold makes {sensor.name!r} send {target:.4g} packets a second"
+        setup, finer = calibration.paths.setup, "" if sensor.range is None else ", or give it more `bits`"
         if target > most:
-            finer = "" if sensor.range is None else ", give it more `bits`"
-            mend = f"It sends at most {most:.4g}. Ask for less{finer}, or shorten its period."
+            limit = "`min_interval`" if sensor.trigger.most_sent(sensor) < 1 else "its period"
+            mend = f"It sends at most {most:.4g}. Ask for less, or shorten {limit}{finer}."
         elif target < least:
-            mend = f"It sends at least {least:.4g}. Ask for more, or lengthen `max_silence` or `duration`."
+            limit = "max_silence" if getattr(sensor.trigger, "max_silence", None) else "duration"
+            mend = f"It sends at least {least:.4g}. Ask for more, or lengthen `{limit}`."
+        elif not rate:
+            mend = f"That is too few to count in {show_time(setup.duration - setup.warmup)}. Ask for more{finer}."
         else:
-            finer = ", or give it more `bits`" if sensor.range is not None else ""
             mend = f"The rate moves in steps, and the nearest is {rate:.4g}. Ask for that{finer}."
         raise Infeasible(problem, mend, key=key)
 

@@ -70,7 +70,7 @@ class Timetable:
         return (arrivals - sent).astype(float)
 
 
-def timetable(setup: Setup, sensors: Sequence[Sensor], most: int, rhythms: Iterable[int] = ()) -> Timetable:
+def timetable(setup: Setup, sensors: Sequence[Sensor], most: int, rhythms: Iterable[Time] = ()) -> Timetable:
     """The sensors' common cycle, which also repeats the `rhythms` (nanoseconds) while it has at most `most` samples.
 
     A longer cycle is cut to that many, and the cut then costs an error of about one part in `most`. In continuous
@@ -82,7 +82,7 @@ def timetable(setup: Setup, sensors: Sequence[Sensor], most: int, rhythms: Itera
     patterns = {i: sensor.trigger.send for i, sensor in enumerate(sensors) if isinstance(sensor.trigger, Pattern)}
     length, longest = _cycle(setup, sensors, most)
     for rhythm in rhythms:
-        if (longer := math.lcm(length * step, rhythm) // step) <= longest:
+        if (longer := common_multiple([length * step, rhythm]) // step) <= longest:
             length = longer
 
     if setup.continuous_time:

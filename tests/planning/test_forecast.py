@@ -157,3 +157,16 @@ def test_loss_ages_the_newest_sample(walk):
 def test_a_scenario_outside_the_model_gets_a_warning_that_names_the_assumption(walk, settings, words):
     with pytest.warns(cosim.CosimWarning, match=words):
         held(walk(settings), 2)
+
+
+@pytest.mark.parametrize(("step", "age"), [("20 ms", 0.02), (None, 0.01 + 0.02 / 3)])
+@pytest.mark.parametrize(
+    "channel", [{"kind": "tdma", "slot": "20 ms"}, {"kind": "tdma"}, {"kind": "queue", "buffer": 2}]
+)
+def test_packets_that_fill_a_period_exactly_all_fit(channel, step, age):
+    """Each of three takes a third of it, which is no whole number of nanoseconds. On ticks, only the last counts."""
+    sensors = {"probe": {"count": 3, "C": 1, "R": 0, "period": "20 ms", "bits": 64, "node": "n"}}
+    sensors["probe"] |= {} if step is None else {"C": 0, "members": {"probe_2": {"C": 1}}}
+    document = {"duration": 10, "warmup": 1, "step": step, "plant": {"A": 0, "Q": 1}, "sensors": sensors}
+    plan = held(cosim.load(document, {"channels.link": {**channel, "bitrate": 9600}}))
+    assert [plan.planned_mse, cosim.simulate(plan.scenario).summary["predicted_mse"]] == pytest.approx([age] * 2)

@@ -1,5 +1,6 @@
 """What planners expect of a medium. A channel's `delay_law` returns one of these laws."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -27,8 +28,8 @@ class DelayLaw:
         raise NotImplementedError
 
     def service(self, link: "Link", payload: int) -> int:
-        """The nanoseconds for which one attempt holds up its queue."""
-        return round(self.holds(link, payload)) if self.holds else link.airtime(payload)
+        """The nanoseconds for which one attempt holds up its queue: rounded down, so that an exact fit still fits."""
+        return round(self.holds(link, payload)) if self.holds else math.floor(link.exact_airtime(payload) + 1e-6)
 
 
 class NoWaiting(DelayLaw):

@@ -28,9 +28,10 @@ class Queues(NamedTuple):
 
     buffer: Ints
     frame: Ints  # 0 if it has no slots
+    excess: Floats  # of the exact frame over that. Each slot's start is rounded on its own.
     room: Ints
     first: Ints
-    starts: Ints
+    starts: Floats
 
 
 @kernel
@@ -46,14 +47,15 @@ def _start(queues: Queues, queue: int, ready: int, free: int, slot: int, airtime
     frame = queues.frame[queue]
     if frame == 0 or (ready <= slot and free + airtime <= slot + queues.room[queue]):
         return max(ready, free), slot
-    earliest = max(ready, free, slot + 1)
-    offset = earliest % frame
-    start = frame + queues.starts[queues.first[queue]]
-    for index in range(queues.first[queue], queues.first[queue + 1]):
-        if queues.starts[index] >= offset:
-            start = queues.starts[index]
-            break
-    return earliest - offset + start, earliest - offset + start
+    earliest, excess = max(ready, free, slot + 1), queues.excess[queue]
+    number = int(earliest / (frame + excess)) if excess else earliest // frame
+    while True:
+        shift = number * excess + 0.5
+        for index in range(queues.first[queue], queues.first[queue + 1]):
+            if queues.starts[index] + shift >= earliest - number * frame:
+                start = number * frame + math.floor(queues.starts[index] + shift)
+                return start, start
+        number += 1
 
 
 @kernel

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.network.laws.queues import EXPONENTIAL, UNIFORM, WEIGHTS, Queue
-from cosim.network.laws.transit import Handovers, Transit
+from cosim.network.laws.transit import FULL, Handovers, Transit
 from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
 from cosim.scenario.fields import SECOND
@@ -72,7 +72,7 @@ class Queueing(DelayModel):
     queue: Queue
 
     def delays(self, load: float, service: float, share: float) -> tuple[Floats, float] | None:
-        if load > 0.99:
+        if load > FULL:
             return None
         sojourn = self.queue.sojourn(load)
         # Poisson arrivals come unevenly, which ages the newest sample like more delay would. That is a lone sensor's

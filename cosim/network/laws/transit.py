@@ -1,7 +1,8 @@
 """The delay of each packet of a repeating timetable, from the laws of the media on its route."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 from cosim.network.laws.lindley import Hops, Queues, follow
 from cosim.network.laws.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
 from cosim.network.layout import Flow, Layout, Link
+from cosim.network.schedules import Schedule
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
 
+FULL = 0.99  # the load above which a queue of random arrivals counts as overloaded
 _PROPAGATIONS = 2048  # values that stand for a distribution
 _MEMORY = 2000  # competing packets, after which a queue has forgotten how it began
 _MOST_PACKETS = 10_000_000
@@ -69,16 +72,32 @@ class Routes:
             loads[channel] = max(loads[channel], law.load)
         return loads
 
-    def rhythms(self) -> list[int]:
+    def rhythms(self) -> list[int | Fraction]:
         """The periods, besides the sensors', with which delays repeat."""
-        frames = [law.schedule.frame for law in self.laws.values() if law.schedule]
+        frames = [exact_slot(law.schedule) * len(law.schedule.owners) for law in self.laws.values() if law.schedule]
         return [*frames, *(traffic.period for _, _, traffic in self.traffic if traffic.period)]
 
     def is_bursty(self, handovers: Handovers) -> bool:
         """Whether the work that comes varies by chance, so that at full load a queue wanders without bound."""
-        poisson = any(not traffic.period for _, _, traffic in self.traffic)
+        return any(not traffic.period for _, _, traffic in self.traffic) or self._has_bursty_sensors(handovers)
+
+    def is_overloaded(self, handovers: Handovers, load: float) -> bool:
+        """At this `load` of the busiest queue. That may be quite full if nothing in it comes by chance."""
+        if not FULL < load <= 1 + 1e-9 or not self.is_bursty(handovers):
+            return load > 1 + 1e-9
+        if self._has_bursty_sensors(handovers):
+            return True
+        more = {
+            flow.name: traffic.model_copy(update={"rate": flow.rate / FULL, "load": None})
+            for _, flow, traffic in self.traffic
+            if not traffic.period
+        }
+        busier = Layout(replace(self.layout.setup, traffic=self.layout.setup.traffic | more))
+        return max(Routes(busier).loads().values()) > load * (1 + 1e-9)
+
+    def _has_bursty_sensors(self, handovers: Handovers) -> bool:
         retried = any(link.settings.retries and link.mean_loss for route in self.routes for link in route)
-        return poisson or retried or handovers.chance.min() < 1 or any(law.exponential for law in self.laws.values())
+        return retried or handovers.chance.min() < 1 or any(law.exponential for law in self.laws.values())
 
     def transit(self, handovers: Handovers, effort: int) -> Transit:
         """Exact where nothing is random, and for D/M/1. Otherwise from about `effort` hops with fixed draws."""
@@ -125,7 +144,8 @@ class Routes:
         """The hops, the queues, and each flow's first hop."""
         numbers: dict[Hashable, int] = {}
         queues: list[tuple[int, int, int]] = []
-        starts: list[list[int]] = []
+        excesses: list[float] = []
+        starts: list[list[float]] = []
         rows: list[tuple[Any, ...]] = []
         entries, spread = [], _PROPAGATIONS if self.jitters else 1
         for flow, route in zip(self.layout.flows, self.routes, strict=True):
@@ -136,7 +156,8 @@ class Routes:
                 if key is not None and numbers.setdefault((link.medium, key), len(queues)) == len(queues):
                     table = law.schedule
                     queues.append((min(law.buffer, 100_000), table.frame if table else 0, table.room if table else 0))
-                    starts.append(table.starts[link.source] if table else [])
+                    excesses.append(float(exact_slot(table) * len(table.owners) - table.frame) if table else 0.0)
+                    starts.append([place * table.length for place in table.places[link.source]] if table else [])
                 last, retries = link is route[-1], link.settings.retries
                 loss = link.mean_loss if retries or not last else 0.0  # Otherwise it changes no packet's timing.
                 queue = numbers.get((link.medium, key), -1)
@@ -149,8 +170,12 @@ class Routes:
         columns = zip(Hops._fields, zip(*rows, strict=True), strict=True)
         hops = Hops(**{name: np.array(column, dtype=float if name == "loss" else np.int64) for name, column in columns})
         buffer, frame, room = np.array(queues, dtype=np.int64).reshape(-1, 3).T.copy()
-        slots = np.array([start for each in starts for start in each], dtype=np.int64)
-        return hops, Queues(buffer, frame, room, np.cumsum([0, *map(len, starts)]), slots), np.array(entries)
+        slots = np.array([start for each in starts for start in each], dtype=float)
+        return (
+            hops,
+            Queues(buffer, frame, np.array(excesses), room, np.cumsum([0, *map(len, starts)]), slots),
+            np.array(entries),
+        )
 
     def _follow(
         self, tables: tuple[Hops, Queues, Ints], handovers: Handovers, latency: int, before: int, kept: int, after: int
@@ -193,6 +218,11 @@ class Routes:
         admitted = np.maximum.accumulate(np.where(dropped, 0, np.arange(kept)[:, None]))
         delays, steps = np.take_along_axis(delays, admitted, axis=0), len(time) * len(hops.last) // len(entries)
         return Transit(delays, np.arange(count), survival * (1 - dropped.mean(axis=0)), hops=steps, fates=fates)
+
+
+def exact_slot(schedule: Schedule) -> int | Fraction:
+    length = Fraction(schedule.length).limit_denominator(10**6)
+    return length.numerator if length.denominator == 1 else length
 
 
 def _delays(link: Link, count: int, streams: Streams) -> Floats:

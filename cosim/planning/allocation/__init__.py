@@ -13,10 +13,10 @@ from cosim.planning.allocation.space import Choice, Space
 from cosim.planning.assumptions import caveats
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
 from cosim.planning.conclusion import conclude
-from cosim.planning.periods import exact_period, on_grid
+from cosim.planning.periods import exact_period, on_grid, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sensors import ListBySensor, each_sensor, is_on, sensor_key
-from cosim.scenario.fields import Bitrate, ExactPeriod, PositiveBits, choice, show_time
+from cosim.scenario.fields import Bitrate, ExactPeriod, PositiveBits, choice
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
 
@@ -60,9 +60,9 @@ class Allocation(Planner):
         forecaster = space.forecaster
         require_detectable(forecaster.reduction)
         if not space.affords(least := space.rate(space.cheapest)):
-            spelled = format_quantity(math.ceil(least * 1000) / 1000, "bitrate")
+            enough = format_quantity(math.ceil(least * 1000) / 1000, "bitrate")
             problem = f"nothing fits in {format_quantity(space.budget, 'bitrate')}"
-            mend = f"Give at least {spelled}, or allow longer periods or fewer bits."
+            mend = f"Give at least {enough}, or allow longer periods or fewer bits."
             raise Infeasible(problem, mend, key="plan.budget")
         best, method = self._solve(space)
         faster = "list shorter periods" if self.budget is None else "list shorter periods and raise `budget`"
@@ -78,7 +78,7 @@ class Allocation(Planner):
         overrides: dict[str, str | int] = {}
         for sensor, (period, bits) in zip(variant.setup.sensors, best, strict=True):
             if is_on(sensor):
-                overrides[sensor_key(sensor, "period")] = show_time(period)
+                overrides[sensor_key(sensor, "period")] = spelled(period, variant)
                 overrides |= {sensor_key(sensor, "bits"): bits} if self.bits else {}
         planned = variant.override(overrides).setup
         mse, notes = (space.error(best), []) if space.lifted else conclude(forecaster, planned.sensors, advice)
@@ -101,7 +101,7 @@ class Allocation(Planner):
 
     def _space(self, variant: Variant) -> Space:
         sensors = variant.setup.sensors
-        listed = {name: [on_grid(each, variant.setup, "periods") for each in own] for name, own in self.periods.items()}
+        listed = {name: [on_grid(each, variant, "periods") for each in own] for name, own in self.periods.items()}
         periods, lengths = [], []
         given = zip(each_sensor(listed, sensors, "periods"), each_sensor(self.bits, sensors, "bits"), strict=True)
         for sensor, (own_periods, own_bits) in zip(sensors, given, strict=True):

@@ -38,13 +38,14 @@ class Patterns:
         setup = turns.variant.override(turns.overrides(turns.round_robin)).setup
         self._turns = turns
         self.forecaster = Forecaster(setup)
-        forecast = full = self.forecaster(setup.sensors, FINE)
+        sensors = list(setup.sensors)
+        forecast = full = self.forecaster(sensors, FINE)
         for pause in () if turns.has_slots else (1, 3, 7, 15, 63):
             if forecast.transit is None:
-                pattern = tuple(turn for index in turns.round_robin for turn in (index, *[IDLE] * pause))
-                forecast = self.forecaster(self._sensors(pattern), FINE)
+                sensors = self._sensors(tuple(turn for index in turns.round_robin for turn in (index, *[IDLE] * pause)))
+                forecast = self.forecaster(sensors, FINE)
         if forecast.table is None or forecast.transit is None:
-            raise explain(self.forecaster, setup.sensors, full, turns.advice)
+            raise explain(self.forecaster, sensors, forecast, turns.advice)
         waits = forecast.transit.delays - self.forecaster.propagation[forecast.table.sensors]
         queues = forecast is not full or waits.max() > turns.period
         self._congested = self.forecaster.takes_time and not turns.has_slots and queues

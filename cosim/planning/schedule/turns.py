@@ -1,11 +1,13 @@
 """From a pattern of turns to the overrides that run it."""
 
 import math
+from fractions import Fraction
 from typing import Any
 
+from cosim.network.laws.transit import exact_slot
 from cosim.network.layout import Flow, Layout
 from cosim.planning.base import Infeasible
-from cosim.planning.periods import Time, exact_period, on_grid
+from cosim.planning.periods import Time, common_multiple, exact_period, on_grid, simplest, spelled
 from cosim.planning.refusals import Advice
 from cosim.planning.sensors import sensor_key
 from cosim.scenario.fields import SECOND, show_time
@@ -27,16 +29,16 @@ class Turns:
         setup = variant.setup
         self.round_robin: Pattern = tuple(range(len(setup.sensors)))
         self.notes: list[str] = []
-        period = period and on_grid(period, setup, "period")
+        period = period and on_grid(period, variant, "period")
         self.period = period or (setup.step if setup.model.discrete else min(map(exact_period, setup.sensors)))
         self.leads = [-(-sensor.processing_delay // setup.grid) * setup.grid for sensor in setup.sensors]
         everyone = {sensor_key(sensor, "trigger"): {"kind": "periodic"} for sensor in setup.sensors}
         self._layout = Layout(variant.override(everyone).setup)
-        self._slots: dict[str, int] = {}  # their length, for each channel whose table the plan writes
+        self._slots: dict[str, Time] = {}  # their length, for each channel whose table the plan writes
         for medium, carried in self._layout.carried.items():
             link = carried[0].link
             if (schedule := link.settings.delay_law(self._layout, medium).schedule) and link.settings.shared:
-                self._slots[link.channel] = schedule.slot
+                self._slots[link.channel] = exact_slot(schedule)
             elif schedule:
                 self.notes = [f"Each link of channel {link.channel!r} has its own frame, which the plan leaves alone."]
         self.has_slots = bool(self._slots)
@@ -55,12 +57,12 @@ class Turns:
         overrides: dict[str, Any] = {}
         for index, (sensor, lead) in enumerate(zip(self.variant.setup.sensors, self.leads, strict=True)):
             send = self.sends(pattern, index) if index in pattern else [0]
-            overrides[sensor_key(sensor, "period")] = show_time(self.period)
+            overrides[sensor_key(sensor, "period")] = spelled(self.period, self.variant)
             overrides[sensor_key(sensor, "phase")] = show_time(int(-lead % self.period))
             overrides[sensor_key(sensor, "trigger")] = {"kind": "pattern", "send": send}
         for channel, slot in self._slots.items():
             rows = [self._owners(channel, index) for index in pattern]
-            overrides[join("channels", channel, "slot")] = show_time(slot)
+            overrides[join("channels", channel, "slot")] = spelled(slot, self.variant) if slot % 1 else show_time(slot)
             overrides[join("channels", channel, "slots")] = [
                 node for row in rows for node in (*row, *[""] * (self.period // slot - len(row)))
             ]
@@ -85,28 +87,41 @@ class Turns:
     def _needed(self, channel: str) -> int:
         return max(len(self._owners(channel, index)) for index in self.round_robin)
 
+    def _own_slot(self, least: Time, needed: int) -> Time:
+        """The longest slot that divides a turn into as many as are `needed`. Else the turn grows to hold them."""
+        grid = self.variant.setup.grid
+        if self.variant.setup.continuous_time:
+            return max(least, simplest(Fraction(self.period, needed)))
+        lengths = (self.period // parts for parts in range(needed, _MOST_SLOTS))
+        slot = max(least, next((each for each in lengths if each and self.period % each == 0), least))
+        if slot.denominator == 1 and self._unit(slot) <= _MOST_SLOTS * slot:
+            return slot
+        return simplest(Fraction(max(self.period, -(-least * needed // grid) * grid), needed))
+
+    def _unit(self, *slots: Time) -> Time:
+        """The shortest time that holds a whole number of each, and of ticks if there are any."""
+        times = slots if self.variant.setup.continuous_time else (*slots, self.variant.setup.step)
+        return Fraction(common_multiple(times), math.gcd(*(time.denominator for time in times)))
+
     def _fit_slots(self, stated: Time | None) -> None:
         """Make a turn the least whole number of ticks and of slots that has room for the longest route."""
         setup, least = self.variant.setup, stated or 1
         for channel, slot in self._slots.items():
             if getattr(setup.channels[channel], "slot", slot) is None:  # Its length is ours to choose.
-                lengths = (self.period // parts for parts in range(self._needed(channel), _MOST_SLOTS))
-                self._slots[channel] = max(
-                    slot, next((each for each in lengths if each and self.period % each == 0), slot)
-                )
-                least = self.period
-        unit = math.lcm(setup.grid, *self._slots.values())
+                self._slots[channel], least = self._own_slot(slot, self._needed(channel)), self.period
+        unit = self._unit(*self._slots.values())
         self.period = -(-least // unit) * unit
         while (room := max(slot * self._needed(channel) for channel, slot in self._slots.items())) > self.period:
             if room > _MOST_SLOTS * max(self._slots.values()):
                 problem = "the competing traffic and the retries leave the sensors no slots"
                 raise Infeasible(problem, "Shorten `slot`, or cut the traffic or the loss.", key="plan")
             self.period = -(-room // unit) * unit
+        self.period = simplest(self.period)
         if unit > _MOST_SLOTS * min(self._slots.values()):
             what = "the channels' slots" if setup.continuous_time else "ticks and slots"
             slot = max(self._slots.values())
             mend = f'Give each TDMA channel `slot = "{show_time(-(-slot // setup.grid) * setup.grid)}"`.'
             raise Infeasible(f"{what} start together only every {show_time(unit)}", mend, key="plan")
         if stated and self.period != stated:
-            problem = f"{show_time(stated)} is not a whole number of slots with room for every hop"
-            raise Infeasible(problem, f"Use {show_time(self.period)}.", key="plan.period")
+            problem = f"{spelled(stated, self.variant)} is not a whole number of slots with room for every hop"
+            raise Infeasible(problem, f"Use {spelled(self.period, self.variant)}.", key="plan.period")
