@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import cosim
+from cosim.network.laws.queues import periodic_sojourn
 from cosim.scenario.scenario import variants
 
 Row = tuple[str, str, str]
@@ -67,6 +68,25 @@ def gaps() -> Iterator[Row]:
         yield f"planned against predicted error: {name} ({policy}), {where}", f"{worst:+.4%}", f"within {target}"
 
 
+def closed_forms() -> Iterator[Row]:
+    """With no `step`, a Wiener plant with perfect sensors has the mean age as its error."""
+    exponential = {"kind": "queue", "bitrate": 620, "service": "exponential"}
+    for what, sensors, channel, age in [
+        ("a delay of 32 ns", [{}], {"kind": "queue", "bitrate": 1e9}, 0.05 + 32e-9),
+        ("D/M/1", [{}], exponential, 0.05 + periodic_sojourn(32 / 62) * 32 / 620),
+        ("60 Hz beside 30 Hz", [{"period": "60 Hz"}, {"period": "30 Hz"}], None, 1 / 120),
+        ("7 ms beside 11.3 ms", [{"period": 0.007}, {"period": 0.0113}], None, 0.0035 - 0.007**2 / 0.0113 / 6),
+        ("2 random phases", [{"count": 2, "phase": "random"}], None, 0.1 / 3),
+        ("30 random phases", [{"count": 30, "phase": "random"}], None, 0.1 / 31),
+    ]:
+        tables = {f"s{i}": {"C": 1, "R": 0, "period": 0.1, **keys} for i, keys in enumerate(sensors)}
+        scenario = {"duration": 100, "warmup": 1, "plant": {"A": 0, "Q": 1}, "sensors": tables}
+        period = tables["s0"]["period"]
+        loaded = cosim.load({**scenario, "channels": channel and {"link": channel}})
+        plan = cosim.plan(loaded, "sampling_rate", min_period=period, max_period=period)
+        yield f"planned error against a closed form: {what}", f"{plan.planned_mse / age - 1:+.4%}", "within 1%"
+
+
 def measure() -> list[Row]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cosim.CosimWarning)
@@ -87,7 +107,7 @@ def measure() -> list[Row]:
             seconds = time.process_time() - start
         rows.append(("allocation of 20 sensors on 10 states, CPU time", f"{seconds:.1f} s", "about 10 s"))
         rows.append(("its error against the greedy search's", f"{errors['auto'] / errors['greedy'] - 1:+.2%}", "below"))
-        return [*rows, *gaps()]
+        return [*rows, *gaps(), *closed_forms()]
 
 
 if __name__ == "__main__":

@@ -82,7 +82,8 @@ def _start_caveats(forecaster: Forecaster, cycle: Cycle, table: Timetable, trans
     rows, weights = table.spread(transit, overtaking=False)
     sums = [riccati.summed_from_start(P, cycle, weights @ rows, first, stop, steady) for P in (P0, steady.P)]
     excess = (sums[0] - sums[1]) / (end - first)
-    if not abs(excess) > (0.02 * mse or 1e-12 * riccati.error(np.diag(riccati.sizes(cycle) ** 2))):
+    rounding = 1e-12 * riccati.error(np.diag(riccati.sizes(cycle) ** 2)) + 1e-18 * riccati.error(P0)
+    if not abs(excess) > (0.02 * mse or rounding):
         return []
     return [
         f"The plan is for the steady state, but the start from `P0` moves a run's mean error by {excess:+.2g}, "

@@ -64,7 +64,7 @@ def test_any_periods_give_the_mean_age_over_the_run(periods, phase, tolerance):
     assert plan.planned_mse == pytest.approx(gaps @ gaps / 2 / 19, rel=tolerance)
 
 
-@pytest.mark.parametrize("count", [2, 3, 30])
+@pytest.mark.parametrize("count", [2, 3, 8])
 def test_phases_fall_anywhere(count):
     for phase, age, tolerance in (("staggered", 0.1 / 2 / count, 1e-7), ("random", 0.1 / (count + 1), 0.006)):
         plan = held(wiener(0.1, **{"sensors.a": {"count": count, "phase": phase}}), 0.1)

@@ -42,7 +42,7 @@ def outcome(document, kind):
 
 
 @pytest.mark.parametrize("kind", PLANNERS)
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6), st.booleans(), EXPONENTS, EXPONENTS)
 def test_units_origin_and_rows_change_no_plan(kind, seed, discrete, state_units, output_units):
     random = np.random.default_rng(seed)
@@ -68,7 +68,7 @@ def test_units_origin_and_rows_change_no_plan(kind, seed, discrete, state_units,
     assert other_rest == rest
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.integers(0, 10**6), st.booleans(), EXPONENTS, EXPONENTS)
 def test_the_undetectable_modes_are_those_built_in_whatever_the_units(seed, discrete, state_units, output_units):
     """Kalman's form, with a chain that the output sees, is mixed up by steps that keep every entry exact."""

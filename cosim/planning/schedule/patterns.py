@@ -60,7 +60,7 @@ class Patterns:
         may_idle = min(costs) > 0 or self._congested  # Otherwise a free sensor's packet never hurts.
         self.choices = [*range(self.count), *([IDLE] if may_idle else [])]
         self.tried: dict[Pattern, tuple[float, float]] = {}  # the error and the cost
-        self.round_robin = self.forecaster.cycle(setup.sensors, forecast.table, forecast.transit.delivery)
+        self.round_robin = self.forecaster.cycle(setup.sensors, forecast.table, forecast.transit.delivery).independent()
 
     def cycle(self, ticks: Ints, sensors: Ints, length: int) -> tuple[Cycle, Floats]:
         """These samples in order, and their lags."""
