@@ -71,10 +71,12 @@ class Forecaster:
         limit, means, first = self.work + _PATIENCE, list[Floats](), list[Forecast]()
         while phased:
             each = [self._forecast(one, own, apart * (len(means) * len(phased) + i)) for i, one in enumerate(phased)]
+            if unsettled := [one for one in each if one.mse == math.inf]:
+                return replace(unsettled[0], drawn=True)
             means.append(np.mean([(one.mse, one.delay) for one in each], axis=0))
             first, errors = first or each, np.array(means)[:, 0]
-            more = apart and effort >= FINAL and self.work < limit and bool(np.isfinite(errors).all())
-            more = more and (len(means) < 4 or errors.std(ddof=1) > _SURE * errors.mean() * math.sqrt(len(means)))
+            unsure = len(means) < 4 or errors.std(ddof=1) > _SURE * errors.mean() * math.sqrt(len(means))
+            more = apart and effort >= FINAL and self.work < limit and unsure
             phased = self._alignments(sensors, effort, len(means)) if more else None
         mse, delay = np.mean(means, axis=0).tolist()
         parts = tuple(first[:16] if apart else ())
@@ -107,12 +109,6 @@ class Forecaster:
         P = self.riccati.after(self.riccati.root(steady.P, cycle) if factored else steady.P, ahead, factored=factored)
         with np.errstate(over="ignore", invalid="ignore"):
             return self._tied(self.riccati.error(P @ P.T if factored else P))
-
-    def settles(self, sensors: Sequence[Sensor], delivery: Floats, *, by_chance: bool = True) -> bool:
-        """Whether the error would, with no delay and each sensor's `delivery`, and with or without random triggers."""
-        table = timetable(self.setup, (self._alignments(sensors, ROUGH) or [sensors])[0], ROUGH // 8)
-        cycle = self.cycle(sensors, table, delivery[table.sensors] / (1 if by_chance else table.chance))
-        return math.isfinite(self.mean(cycle, np.zeros((1, len(table.ticks))), np.ones(1)))
 
     def by_sensor(self, sensors: Sequence[Sensor], forecast: Forecast) -> tuple[Floats, Floats]:
         """Each one's mean delay and delivery."""

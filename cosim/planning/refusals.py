@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +13,10 @@ from cosim.network.laws.transit import FULL, Routes
 from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Infeasible
-from cosim.planning.forecast import Forecast, Forecaster
+from cosim.planning.forecast import ROUGH, Forecast, Forecaster
 from cosim.planning.reduction import Reduction
 from cosim.planning.sensors import is_on
-from cosim.planning.timetable import share
+from cosim.planning.timetable import share, timetable
 from cosim.scenario.fields import show_time
 from cosim.scenario.graph import some
 from cosim.scenario.setup import Sensor
@@ -51,19 +51,25 @@ def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecas
         return Infeasible("no packet ever arrives", "Lower the loss on the sensors' routes.", key="plan")
 
     on, growth = list(filter(is_on, sensors)), forecaster.reduction.growth
-    if not forecaster.settles(sensors, np.ones(len(sensors)), by_chance=False):
+    table = forecast.table or timetable(forecaster.setup, sensors, ROUGH // 8)
+
+    def settles(delivery: Floats, chance: Floats = table.chance) -> bool:
+        """With no delay, each sensor's `delivery`, and each sample's `chance` to be sent."""
+        cycle = forecaster.cycle(sensors, replace(table, chance=chance), delivery[table.sensors])
+        return math.isfinite(forecaster.mean(cycle, np.zeros((1, len(chance))), np.ones(1)))
+
+    if not settles(np.ones(len(sensors)), np.ones(len(table.ticks))):
         if growth * (period := max(sensor.period for sensor in on)) > _STEEPEST:
             problem = f"the plant is so unstable that its error outgrows floating point within {show_time(period)}"
             return Infeasible(problem, _either("check the signs in `A`", advice.faster), key="plan")
         problem = "no candidate gives an error that settles: at these sampling times the sensors miss a mode"
         return Infeasible(problem, "Allow other periods, or add a sensor.", key="plan")
-    if not forecaster.settles(sensors, np.ones(len(sensors))):
+    if not settles(np.ones(len(sensors))):
         problem = f"the plant is unstable and a trigger sends as little as {min(map(share, on)):.1%} of its samples"
         mend = _either("let the triggers send more of them", advice.faster)
         return Infeasible(f"{problem}, so the mean error has no bound", mend, key="plan")
-    delivery = forecaster.by_sensor(sensors, forecast)[1]
-    if not forecaster.settles(sensors, delivery):
-        return _loss(forecaster, sensors, forecast, delivery, advice)
+    if not settles(forecaster.by_sensor(sensors, forecast)[1]):
+        return _loss(forecaster, sensors, forecast, settles, advice)
 
     if not forecast.varies:
         problem = f"the error outgrows floating point within a packet's delay, {show_time(round(forecast.delay))}"
@@ -102,17 +108,19 @@ def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, ad
 
 
 def _loss(
-    forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast, delivery: Floats, advice: Advice
+    forecaster: Forecaster,
+    sensors: Sequence[Sensor],
+    forecast: Forecast,
+    settles: Callable[[Floats], bool],
+    advice: Advice,
 ) -> Infeasible:
+    delivery = forecaster.by_sensor(sensors, forecast)[1]
     dead = [sensor.name for sensor, arrives in zip(sensors, delivery, strict=True) if is_on(sensor) and not arrives]
-    if dead and forecaster.settles(sensors, np.where(delivery > 0, delivery, 1)):
+    if dead and settles(np.where(delivery > 0, delivery, 1)):
         problem = f"{some(dead)} needed for the error to settle, but never heard"
         return Infeasible(problem, "Lower the loss on the route.", key="plan")
 
-    def settles(thousandths: int) -> bool:
-        return forecaster.settles(sensors, np.full(len(sensors), thousandths / 1000))
-
-    needed = bisect_left(range(1000), True, key=settles) / 1000
+    needed = bisect_left(range(1000), True, key=lambda each: settles(np.full(len(sensors), each / 1000))) / 1000
     period = show_time(min(sensor.period for sensor in sensors if is_on(sensor)))
     refused = bool((delivery < forecaster.delivery * (1 - 1e-9))[list(map(is_on, sensors))].any())
     lossy = bool(forecaster.delivery.min() < 1)

@@ -98,8 +98,9 @@ def test_the_advice_works(walk, keys, settings, words, mends):
         assert plan(walk, settings | mend).overrides
 
 
-def test_a_sensor_that_is_never_heard_is_named(walk):
+@pytest.mark.parametrize("phase", [0, "random"])
+def test_a_sensor_that_is_never_heard_is_named(walk, phase):
     links = [{"from": "probe", "to": "estimator"}, {"from": "other", "to": "estimator", "loss": 1}]
-    sensors = {"sensors.probe.C": [[1, 0]], "sensors.other": {"C": [[0, 1]], "R": 1, "period": 2}}
+    sensors = {"sensors.probe.C": [[1, 0]], "sensors.other": {"C": [[0, 1]], "R": 1, "period": 2, "phase": phase}}
     with pytest.raises(cosim.ScenarioError, match="'other' is needed for the error to settle, but never heard"):
         cosim.plan(walk({"plant.A": [[0, 0], [0, 0]], "network.links": links, **sensors}), **HELD)
