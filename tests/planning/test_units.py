@@ -140,6 +140,15 @@ def test_awkward_plants_settle_where_a_precise_recursion_does(plant, C, R):
     )
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_repeated_row_adds_nothing_beside_strongly_correlated_ones(seed):
+    random = np.random.default_rng(seed)
+    plant, noise = discrete(np.eye(3) / 2, [1, 1, 1]), 1 + 0.01 * random.standard_normal((3, 3))
+    rows = np.eye(3)[[2, 0, 2, 1]] * random.uniform(0.5, 2, (4, 1))
+    plan = held(scenario(plant, (rows, rows @ noise @ (rows @ noise).T)))
+    assert plan.planned_mse == pytest.approx(recursion(plant, np.eye(3), noise @ noise.T, 20)[-1], rel=1e-7)
+
+
 @pytest.mark.parametrize("kind", PLANNERS)
 @pytest.mark.parametrize("A", [[[0, 1], [0, 0]], [[0, 2], [-2, 0]], [[-1, 1], [1, -1]]])
 def test_without_noise_a_plant_ends_up_known_exactly(kind, A):
