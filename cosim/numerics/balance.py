@@ -75,4 +75,8 @@ def natural_sizes(F: Floats, Q: Floats, C: Floats, variances: Floats, weights: F
         first = np.arange(len(F)) == np.argmax(np.where(sizes > 0, -1, weights > 0))
         options = F @ sizes, 1 / np.where(felt > 0, felt, np.inf), first / np.sqrt(np.where(weights > 0, weights, 1))
         sizes = np.where(sizes > 0, sizes, next(each for each in options if (each[sizes == 0] > 0).any()))
+    if (F @ sizes > 1e3 * sizes).any():  # A state's own noise may be far under the errors that drive it, or cancel.
+        drives = F / max(1.0, np.abs(np.linalg.eigvals(F)).max())
+        for _ in range(len(F)):
+            sizes = np.where(drives @ sizes > 1e3 * sizes, drives @ sizes, sizes)
     return sizes.clip(1e-150, 1e150)

@@ -130,6 +130,7 @@ def discrete(A, Q, P0=1, weights=None):
         (discrete([[1.5, 1], [0.5, -0.5]], [0, 0]), [[1, 0]], [[0]]),
         (discrete([[1, 1], [0, 1]], [0.5, 1]), [[1, 0], [1, 1]], np.diag([1e-20, 1e-22])),  # all but exact
         (discrete([[1, 0], [0, 1]], [1e18, 1]), np.eye(2), np.diag([0, 1])),  # A huge state is known exactly.
+        (discrete([[1.2, 1], [0, 0.5]], [1e-40, 1]), [[1, 0]], [[0]]),  # A state's own noise is no measure of it.
         (discrete([[1e9]], [1]), [[1]], [[1]]),
         (discrete(np.eye(2), [1, 1]), [[1e9, 0], [1e-9, 1e-9]], [[1e18, 0.9], [0.9, 1e-18]]),
     ],
