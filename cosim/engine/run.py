@@ -32,14 +32,18 @@ from cosim.sensors.process import start_sensor
 def run(setup: Setup, replication: int, *, trace: Trace | None = None, block: int | None = None) -> Record:
     """Simulate one replication. `block` is the number of ticks drawn at once, which changes nothing but rounding."""
     with _collector_paused():
-        first = Replication(setup, replication, trace)
-        try:
-            return first.run(block)
-        except LostDigits:
-            again = Replication(replace(setup, factored=True), replication, trace)
-        if first.tracer and again.tracer:
-            again.tracer.given = first.tracer.given
-        return again.run(block)
+        return _with_enough_digits(setup, replication, trace, block)  # It leaves nothing held, for the collector.
+
+
+def _with_enough_digits(setup: Setup, replication: int, trace: Trace | None, block: int | None) -> Record:
+    first = Replication(setup, replication, trace)
+    try:
+        return first.run(block)
+    except LostDigits:
+        again = Replication(replace(setup, factored=True), replication, trace)
+    if first.tracer and again.tracer:
+        again.tracer.given = first.tracer.given
+    return again.run(block)
 
 
 @contextmanager

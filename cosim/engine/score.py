@@ -8,9 +8,8 @@ from cosim.engine.record import Columns
 from cosim.errors import SimulationError
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Filter, LostDigits
-from cosim.numerics.arrays import Floats, Ints, independent_rows
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.consistency import nees
-from cosim.numerics.kalman import are_exact
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
 from cosim.scenario.fields import SECOND
@@ -85,8 +84,7 @@ class Score:
     def _rounding(self) -> Floats | None:
         """The variance below which each quantity is known exactly, if any reading is exact."""
         model, step = self.setup.model, self.setup.step
-        Q, kinds = model.transition(step)[1], {(id(s.C), id(s.believed_R), s.bits): s for s in self.setup.sensors}
-        if self.scored.noise or not any(are_exact(Q, *independent_rows(s.C, s.filter_R)[1:]) for s in kinds.values()):
+        if self.scored.noise or not self.estimator.reads_exactly:
             return None
         reach = self._of_scored(model.reach(step))
         return np.where(reach > 0, 1e-13 * reach, 1e-19 * self._of_scored(np.diag(model.P0)))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from cosim.estimation.history import Record
-from cosim.estimation.watch import Memory, Watch
-from cosim.numerics.arrays import Floats
+from cosim.estimation.history import Record, Records
+from cosim.estimation.watch import Memory
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inner
 from cosim.numerics.kalman import Gaussian, absorb, covariance, product, shrink, spread
 from cosim.numerics.truncation import density, truncated_normal, upper_tail
@@ -26,9 +26,8 @@ _ASTRAY = 5.0
 
 
 @inner
-def condition(belief: Gaussian, watch: Watch, memory: Memory, group: int, tick: int) -> None:
-    """Apply the checks that are due on one quantity. They meet as scalars, and the state is updated once."""
-    checks, members = watch.checks, watch.members[watch.first[group] : watch.first[group + 1]]
+def condition(belief: Gaussian, row: Floats, checks: Records, members: Ints, memory: Memory, tick: int) -> None:
+    """Apply the due `members` of `checks`, on ``row'x``. They meet as scalars, and the state is updated once."""
     floor = ceiling = -1
     for j in members:
         if checks[j].tick == tick:
@@ -36,8 +35,8 @@ def condition(belief: Gaussian, watch: Watch, memory: Memory, group: int, tick: 
             ceiling = j if ceiling < 0 or checks[j].high < checks[ceiling].high else ceiling
     if floor < 0:
         return
-    mean = prior_mean = product(watch.rows[group], belief.x)
-    variance = prior_variance = spread(belief, watch.rows[group])
+    mean = prior_mean = product(row, belief.x)
+    variance = prior_variance = spread(belief, row)
     for j in members:
         check = checks[j]
         total = variance + check.noise

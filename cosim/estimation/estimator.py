@@ -53,6 +53,7 @@ class Filter:
 
     reads_stamps = False  # whether it needs to know when each packet was handed to the network
     revises = False  # whether it has `revisions`
+    reads_exactly = False  # whether it has readings without noise, which leave only rounding of a variance
     can_factor = False  # whether `Setup.factored` would give it more digits
 
     def __init__(self, setup: Setup) -> None:

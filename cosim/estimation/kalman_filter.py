@@ -49,7 +49,7 @@ class KalmanFilter(Filter):
         self._listening = replay.Listening(watch, memory, tracking, build_assurance(layout, watch))
         self.reads_stamps = bool(len(self._listening.assurance.lanes))
         self.revises = setup.continuous_time
-        self.can_factor = not model.factored
+        self.can_factor, self.reads_exactly = not model.factored, model.exact
         self._machine = replay.Machine(
             state=state,
             belief=belief,

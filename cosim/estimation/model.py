@@ -174,4 +174,4 @@ def _widen(rows: Floats, size: int, start: int = 0) -> Floats:
 
 
 def _pad(P: Floats, size: int) -> Floats:
-    return np.pad(P, (0, size - len(P)))
+    return P if size == len(P) else np.pad(P, (0, size - len(P)))

@@ -270,8 +270,10 @@ def _publish(belief: Gaussian, out: Estimates, row: int) -> None:
     slot, count = out.slots[row], out.means.shape[1]
     for i in range(count):
         out.means[row, i], out.variances[row, i] = belief.x[i], belief.P[i, i]
-        for j in range(count if slot != NONE else 0):
-            out.covariances[slot, i, j] = belief.P[i, j]
+    for i in range(count if slot != NONE else 0):
+        target, source = out.covariances[slot, i], belief.P[i]
+        for j in range(len(target)):
+            target[j] = source[j]
 
 
 @inner

@@ -8,7 +8,7 @@ from cosim.estimation.model import Outputs
 from cosim.estimation.sample_ticks import has_sample, samples_around
 from cosim.estimation.watch import UNIFORM, Memory, Tracking, Watch
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inner
+from cosim.numerics.compiled import inline, inner
 from cosim.numerics.kalman import Gaussian, fuse, predict, product
 from cosim.sensors.trigger import NEVER, Centre
 
@@ -47,7 +47,8 @@ def listen(
                         _stretch_checks(watch, tracking.outputs, sensor, tick)
             summing |= sensor.centre == _AREA
     for group in range(len(watch.rows)):
-        bands.condition(belief, watch, memory, group, tick)
+        members = watch.members[watch.first[group] : watch.first[group + 1]]
+        bands.condition(belief, watch.rows[group], watch.checks, members, memory, tick)
     for j in range(len(watch.checks)):
         watch.checks[j].tick = NONE
     if summing:
@@ -173,7 +174,7 @@ def _add_to_areas(belief: Gaussian, watch: Watch, C: Floats, packets: Records, v
                 bands.accumulate(belief, sensor.track + output, C[j], value, noise, (before + after) / 2)
 
 
-@inner
+@inline
 def _track(memory: Memory, tracking: Tracking, track: int) -> Gaussian:
     room = tracking.work
     x, P = memory.track_means[track], memory.track_covariances[track]

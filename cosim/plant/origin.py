@@ -65,10 +65,10 @@ def _largest(setup: Setup) -> float:
 
 def noise_scales(setup: Setup) -> Floats:
     """For each state, a size that its error will not fall far below: vast if no noise bears on it."""
-    sensing = np.full(len(setup.dynamics.A), np.inf)
+    kinds = {(id(each.C), id(each.R), each.bits): each for each in setup.sensors}.values()
+    noises = np.concatenate([(each.believed_R if each.range is None else each.filter_R).diagonal() for each in kinds])
     with np.errstate(divide="ignore", invalid="ignore"):
-        for sensor in {(id(each.C), id(each.R), each.bits): each for each in setup.sensors}.values():
-            sensing = np.fmin(sensing, np.fmin.reduce(np.diag(sensor.filter_R)[:, None] / sensor.C**2))
+        sensing = np.fmin.reduce(noises[:, None] / np.vstack([each.C for each in kinds]) ** 2)
     seen = np.isfinite(sensing)
     variances = np.maximum(setup.dynamics.reach(setup.step), np.where(seen, sensing, 0))
     variances = np.where(seen & (variances == 0), np.diag(setup.dynamics.P0), variances)

@@ -1,4 +1,5 @@
 import dataclasses
+import gc
 
 import numpy as np
 import pandas as pd
@@ -140,3 +141,10 @@ def test_events_are_spent_on_packets_and_not_on_samples_or_idle_slots(channel, m
     assert (
         len(steps) <= sent * (2 if channel["kind"] == "queue" else 3) + 30
     )  # The sensor's, and one or two for the hop.
+
+
+def test_a_run_leaves_nothing_for_a_later_collection():
+    setup = setup_of(walk(duration=1))
+    gc.collect()
+    run(setup, 0)
+    assert not [each for each in gc.get_objects() if type(each).__name__ == "Replication"]
