@@ -56,7 +56,8 @@ def unstable_modes(layout: Layout) -> list[UnstableMode]:
                 sees = {key: _product(C, vector).any() for key, C in outputs.items()}
                 seen_by = tuple(flow for flow in flows if sees[id(_outputs(flow))])
                 if growth > fastest.get(seen_by, (0.0,))[0]:
-                    fastest[seen_by] = growth, Mode(value, np.abs(vector) ** 2 / np.sum(np.abs(vector) ** 2))
+                    shares = np.abs(vector) ** 2 * setup.dynamics.weights  # of the error, which has no unit
+                    fastest[seen_by] = growth, Mode(value, shares / shares.sum())
     modes = []
     for seen_by, (growth, mode) in fastest.items():
         rate = blackout_rate(layout, seen_by, _AMPLE * growth)

@@ -31,15 +31,27 @@ def independent_rows(C: Floats, R: Floats) -> tuple[Floats, Floats, Floats]:
     """
     if np.count_nonzero(R) == np.count_nonzero(np.diag(R)):
         return np.eye(len(R)), np.array(C), np.diag(R).copy()
+    taken = unrepeated(C, R)
+    C, R, choice = C[taken], R[np.ix_(taken, taken)], np.eye(len(R))[taken]
     noisy = np.diag(R) > 0
     scale, own, directions = _correlations(R[np.ix_(noisy, noisy)])
     mix, variances = np.eye(len(R)), np.zeros(len(R))
     mix[np.ix_(noisy, noisy)], variances[noisy] = directions.T / scale, own
     rows = mix @ C
-    rounding = 1e-8 * np.abs(mix) @ np.abs(C) + 1e-14 * np.abs(C[noisy] / scale[:, None]).max(axis=0)
+    blur = min(1e-14 / own[own > 0].min(), 1e-7)  # of the directions without noise
+    rounding = 1e-8 * np.abs(mix) @ np.abs(C) + blur * np.abs(C[noisy] / scale[:, None]).max(axis=0)
     rows[(noisy & (variances == 0))[:, None] & (np.abs(rows) <= rounding)] = 0
     kept = rows.any(axis=1)
-    return mix[kept], rows[kept], variances[kept]
+    return mix[kept] @ choice, rows[kept], variances[kept]
+
+
+def unrepeated(C: Floats, R: Floats) -> Ints:
+    """The outputs that are neither zero nor a multiple of an earlier one, noise included."""
+    rows = np.hstack([C, R])
+    used = np.flatnonzero(rows.any(axis=1))
+    rows = rows[used] / rows[used, (rows[used] != 0).argmax(axis=1)][:, None]
+    repeats = [np.isclose(rows[:i], row, rtol=1e-12, atol=0).all(axis=1).any() for i, row in enumerate(rows)]
+    return used[~np.array(repeats, dtype=bool)]
 
 
 def _correlations(P: Floats) -> tuple[Floats, Floats, Floats]:

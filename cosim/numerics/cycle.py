@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.numerics.arrays import Floats, Ints, independent_rows
+from cosim.numerics.arrays import Floats, Ints, independent_rows, unrepeated
 
 
 class Cycle(NamedTuple):
@@ -35,26 +35,13 @@ class Cycle(NamedTuple):
         """The same samples as rows with independent noises, which the factored form needs."""
         if np.count_nonzero(self.R) == np.count_nonzero(self.variances):
             return self
-        own = [independent_rows(*_unrepeated(C, R))[1:] for C, R in zip(self.C, self.R, strict=True)]
+        own = [
+            independent_rows(C[kept], R[np.ix_(kept, kept)])[1:]
+            for C, R in zip(self.C, self.R, strict=True)
+            for kept in [unrepeated(C, R)]
+        ]
         outputs, C, R = stack([rows for rows, _ in own], [np.diag(variances) for _, variances in own])
         return self._replace(outputs=outputs, C=C, R=R)
-
-
-def _unrepeated(C: Floats, R: Floats) -> tuple[Floats, Floats]:
-    """Without the padding, and the outputs that are a multiple of an earlier one, noise included.
-
-    Mixed with the others, those would cancel only as far as `R` is well conditioned.
-    """
-    rows = np.hstack([C, R])
-    used = np.flatnonzero(rows.any(axis=1))
-    rows = rows[used] / rows[used, (rows[used] != 0).argmax(axis=1)][:, None]
-    kept = used[
-        np.array(
-            [not np.isclose(rows[:i], row, rtol=1e-12, atol=0).all(axis=1).any() for i, row in enumerate(rows)],
-            dtype=bool,
-        )
-    ]
-    return C[kept], R[np.ix_(kept, kept)]
 
 
 def stack(C: Sequence[Floats], R: Sequence[Floats]) -> tuple[Ints, Floats, Floats]:

@@ -41,7 +41,7 @@ class Parsed:
 
     def periods(self) -> list[Fraction]:
         own = [table.period for table in (*self.tables.sensors.values(), *self.members.values())]
-        planned = self.tables.plan.stated_periods() if self.tables.plan else ()
+        planned = self.tables.plan.stated_periods() if self.tables.plan and not self.continuous_time else ()
         return [*own, *map(Fraction, (*self.tables.plant.stated_periods(), *planned))]
 
     def phases(self) -> list[int]:

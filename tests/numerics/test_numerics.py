@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from cosim.numerics.arrays import square_root, symmetric
+from cosim.numerics.arrays import independent_rows, square_root, symmetric
 from cosim.numerics.consistency import nees
 from cosim.numerics.discretize import discretize, input_gain, repeat
 from cosim.numerics.kalman import fuse, new_gaussian, predict
@@ -40,6 +40,17 @@ def test_a_square_root_keeps_small_variances_beside_large_ones():
     root = square_root(P)
     assert root.shape == (3, 2)
     np.testing.assert_allclose(root @ root.T, P, rtol=1e-12)
+
+
+@pytest.mark.parametrize("extra", [[0, 0, 1], [1, 0, -2]])
+def test_an_output_that_others_make_up_is_dropped_however_they_are_correlated(extra):
+    random = np.random.default_rng(0)
+    for _ in range(500):
+        C = np.insert(np.eye(3), 1, extra, axis=0) * random.uniform(0.5, 2, (4, 1))
+        root = random.standard_normal((3, 3))
+        _, rows, variances = independent_rows(C, C @ root @ root.T @ C.T)
+        assert len(rows) == 3
+        np.testing.assert_allclose(np.linalg.inv(rows.T / variances @ rows), root @ root.T, atol=1e-6)
 
 
 @pytest.mark.parametrize(

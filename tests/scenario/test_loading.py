@@ -67,7 +67,7 @@ def test_a_covariance_is_a_number_a_diagonal_or_a_matrix_that_rounding_left_lops
         ({}, 4 * MS),
         ({"policies": {"a": {}, "b": {"sensors.probe.period": "30 ms"}}}, 2_500_000),
         ({"sweep": {"sensors.probe.phase": [0, "1 ms"]}}, MS),
-        ({"policies": {"a": {"plan": {"kind": "allocation", "periods": ["10 ms", "40 ms"], "budget": 4000}}}}, MS),
+        ({"policies": {"a": {"plan": {"kind": "allocation", "periods": ["10 ms", "40 ms"], "budget": 4000}}}}, 4 * MS),
     ],
 )
 def test_the_default_step_divides_everything_and_gives_the_shortest_period_ten_ticks(extra, step):
