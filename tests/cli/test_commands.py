@@ -50,7 +50,8 @@ def test_tune_searches_within_the_bounds(cosim):
 def test_check_shows_step_routes_and_loads_and_warns_of_overload(cosim):
     status, out, err = cosim("check", "small.toml")
     assert status == 0
-    assert "2 ms (2,000 ticks)" in out
+    assert "continuous time (noise_step 2 ms)" in out
+    assert "2 ms (2,000 ticks)" in cosim("check", "small.toml", "--set", "step=2ms")[1]
     assert re.search("probe → estimator +1 +32 ms +100%", out)
     assert re.findall(r"= \d+ ms +(.*)", out) == ["32%", "overloaded: 160%", "16%", "80%"]
     assert err.startswith("warning: every at sensors.probe.period = 20 ms: Channel 'bus' is overloaded")
