@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import cosim
-from cosim.network.laws.queues import periodic_sojourn
+from cosim.queueing.queues import periodic_sojourn
 from cosim.scenario.scenario import variants
 
 Row = tuple[str, str, str]

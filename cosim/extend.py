@@ -2,10 +2,10 @@
 
 from cosim.api.kinds import load_built_in
 from cosim.estimation.estimator import Estimator, Filter
-from cosim.network.custom import StationMedium
-from cosim.network.impairments import LossModel
 from cosim.network.stations import AccessChannel
+from cosim.network.user_medium import StationMedium
 from cosim.planning.base import Infeasible, Planner, Proposal
+from cosim.routing.links import LossModel
 from cosim.scenario.fields import Bitrate, Duration, Probability
 from cosim.scenario.kinds import register
 from cosim.sensors.trigger import Rule, Trigger

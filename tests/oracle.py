@@ -9,9 +9,9 @@ from fractions import Fraction
 import numpy as np
 from scipy.linalg import expm
 
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import square_root
 from cosim.numerics.streams import Streams
+from cosim.routing.layout import Layout
 
 
 @dataclass(eq=False)

@@ -14,7 +14,7 @@ from cosim.errors import ScenarioError
 if TYPE_CHECKING:
     import networkx as nx
 
-    from cosim.network.layout import Layout
+    from cosim.routing.layout import Layout
 
 _FORMATS = (".png", ".svg")
 
@@ -80,7 +80,7 @@ def _read(
 ) -> tuple["nx.DiGraph", "Layout | None"]:
     from cosim.api.load import locate
     from cosim.files.graphs.topologies import read_topology
-    from cosim.network.layout import Layout
+    from cosim.routing.layout import Layout
     from cosim.scenario.scenario import variants
 
     path = locate(file)

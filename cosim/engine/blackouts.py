@@ -11,10 +11,10 @@ from collections.abc import Iterable, Sequence
 import networkx as nx
 import numpy as np
 
-from cosim.network.impairments import LossModel
-from cosim.network.layout import Flow, Layout, Link
-from cosim.network.losses import GilbertElliott, Memoryless
 from cosim.numerics.arrays import Floats
+from cosim.routing.layout import Flow, Layout
+from cosim.routing.links import Link, LossModel
+from cosim.routing.losses import GilbertElliott, Memoryless
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor
 from cosim.sensors.triggers.random import Random

@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from cosim.estimation.arrivals import Arrivals
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.steps import tidy_below

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.engine import histogram
 from cosim.engine.record import Columns
 from cosim.estimation.arrivals import Arrivals
-from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
+from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
 from cosim.scenario.fields import SECOND

@@ -7,8 +7,8 @@ import numpy as np
 from cosim.engine.coarseness import crowded_phases
 from cosim.engine.tails import UnstableMode, tail_of, unstable_modes
 from cosim.errors import located
-from cosim.network.layout import Layout
 from cosim.numerics.modes import undetectable_modes
+from cosim.routing.layout import Layout
 from cosim.scenario.setup import Setup
 
 OVERLOADED = "is overloaded"  # A study knows that warning by these words, and does not repeat it after the runs.

@@ -17,13 +17,13 @@ from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
 from cosim.engine.tracing import Tracer
 from cosim.estimation.estimator import Estimates, LostDigits
 from cosim.estimation.process import EstimatorProcess
+from cosim.events.clock import BLOCK, Alarm, Clock, Process
 from cosim.network import usage
-from cosim.network.clock import BLOCK, Alarm, Clock, Process
-from cosim.network.layout import Layout
 from cosim.network.network import Network
 from cosim.network.traffic import start_traffic
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
 from cosim.sensors.process import start_sensor

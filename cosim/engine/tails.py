@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from scipy.linalg import matrix_balance, null_space
 
 from cosim.engine.blackouts import blackout_rate, is_exact
-from cosim.network.layout import Flow, Layout
 from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import Mode
+from cosim.routing.layout import Flow, Layout
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor, Setup
 

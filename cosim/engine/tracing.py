@@ -5,9 +5,9 @@ import numpy as np
 from cosim.engine.record import Columns, Trace
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Estimates
-from cosim.network.clock import READS, Alarm, Process
+from cosim.events.clock import READS, Alarm, Process
+from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.network.network import Network
-from cosim.network.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.network.usage import queue_lengths
 from cosim.numerics.arrays import Floats
 from cosim.plant.base import Block, Scored

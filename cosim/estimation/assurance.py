@@ -8,9 +8,9 @@ import numpy as np
 from cosim.estimation.history import NONE, Record, Records, chain
 from cosim.estimation.sample_ticks import samples_around
 from cosim.estimation.watch import UNIFORM, Watch
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import Ints
 from cosim.numerics.compiled import inner
+from cosim.routing.layout import Layout
 from cosim.sensors.trigger import NEVER
 
 _STRAGGLER = 0.02  # the chance of a packet that is later than experience suggests, or of a failed node

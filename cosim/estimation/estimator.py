@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from cosim.estimation.arrivals import Arrivals
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats, Ints, independent_rows
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import LONGEST, SECOND, Duration
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import Sensor, Setup

@@ -9,7 +9,7 @@ from cosim.estimation.estimator import Estimator, Filter
 from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.model import MOST_REMEMBERED
 from cosim.files.text.decoding import some
-from cosim.network.layout import Layout
+from cosim.routing.layout import Layout
 from cosim.scenario import limits
 from cosim.scenario.fields import choice
 from cosim.scenario.kinds import register

@@ -14,11 +14,11 @@ from cosim.estimation.history import NONE, Keeper
 from cosim.estimation.model import build_model
 from cosim.estimation.shortcuts import new_tree
 from cosim.estimation.watch import build_watch, new_state
-from cosim.network.layout import Layout
-from cosim.network.packet import Codec
+from cosim.events.packet import Codec
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import LEAST_MARGIN, margin
 from cosim.numerics.spans import new_span
+from cosim.routing.layout import Layout
 
 _NO_TRIAL = np.zeros((0, 2), dtype=np.int64)
 _SMART_MARGIN = 1e-14  # A sent estimate's variance is set to 1e-9 of its size, and nothing hangs on its digits.

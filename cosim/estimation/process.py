@@ -8,11 +8,12 @@ import numpy as np
 
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Estimates
-from cosim.network.clock import READS, Alarm, Clock, Process, Sleeper
-from cosim.network.layout import Layout
-from cosim.network.packet import Codec, Packet, column
+from cosim.events.clock import READS, Alarm, Clock, Process
+from cosim.events.packet import Codec, Packet, column
+from cosim.events.timers import Sleeper
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.sampling import last_sample, sample_time
+from cosim.routing.layout import Layout
 
 
 class EstimatorProcess:

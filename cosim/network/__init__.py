@@ -1,1 +1,1 @@
-"""Packets, routes and channels."""
+"""The running network: ports, media, buffers, outages and energy."""

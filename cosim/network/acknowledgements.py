@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from cosim.network.clock import ARRIVES
-from cosim.network.layout import Layout
+from cosim.events.clock import ARRIVES
+from cosim.events.packet import Packet
 from cosim.network.network import Network
-from cosim.network.packet import Packet
 from cosim.network.port import delays
+from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor
 
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
+from cosim.events.clock import EXPIRES
+from cosim.events.packet import IN_FLIGHT, Packet
 from cosim.network.channel import Channel
-from cosim.network.clock import EXPIRES
-from cosim.network.layout import Carried, Layout
-from cosim.network.network import Network
-from cosim.network.packet import IN_FLIGHT, Packet
+from cosim.network.medium import NetworkLayer
+from cosim.routing.layout import Carried, Layout
 from cosim.scenario.fields import LONGEST, SECOND, Count, PositiveDuration, choice
 from cosim.scenario.setup import Sensor
 
@@ -53,14 +53,14 @@ class BufferedChannel(Channel):
         """Whether a sensor's newer packet ends the attempts of the one before."""
         return self.discipline in ("freshest", "preemptive")
 
-    def new_buffer(self, network: Network) -> "Buffer":
+    def new_buffer(self, network: NetworkLayer) -> "Buffer":
         return _DISCIPLINES[self.discipline](network, self.buffer, self.lifetime)
 
 
 class Buffer:
     """First in, first out. Every discipline keeps `waiting` in the order in which its packets will leave."""
 
-    def __init__(self, network: Network, room: int, lifetime: int | None) -> None:
+    def __init__(self, network: NetworkLayer, room: int, lifetime: int | None) -> None:
         self.network = network
         self.room = room
         self.lifetime = lifetime
@@ -113,7 +113,7 @@ class Buffer:
             self.network.drop(packet)
 
 
-class Stack(Buffer):
+class LifoBuffer(Buffer):
     """Last in, first out."""
 
     def _insert(self, packet: Packet) -> None:
@@ -133,7 +133,7 @@ class PriorityBuffer(Buffer):
 class FreshestBuffer(Buffer):
     """A sensor's packet takes the place in line of its older one at the same node. Competing traffic just queues."""
 
-    def __init__(self, network: Network, room: int, lifetime: int | None) -> None:
+    def __init__(self, network: NetworkLayer, room: int, lifetime: int | None) -> None:
         super().__init__(network, room, lifetime)
         self._of_sensor: dict[tuple[int, Any], Packet] = {}
 
@@ -169,7 +169,7 @@ class FreshestBuffer(Buffer):
 
 _DISCIPLINES = {
     "fifo": Buffer,
-    "lifo": Stack,
+    "lifo": LifoBuffer,
     "priority": PriorityBuffer,
     "freshest": FreshestBuffer,
     "preemptive": FreshestBuffer,

@@ -1,15 +1,12 @@
 """The energy that each node uses, and the end of its battery."""
 
 import math
-from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-from cosim.network.clock import OUTAGE
+from cosim.events.clock import OUTAGE, Clock
 from cosim.scenario.fields import SECOND
+from cosim.scenario.setup import Setup
 from cosim.scenario.tables import EnergyTable
-
-if TYPE_CHECKING:
-    from cosim.network.network import Network
 
 
 class Radio:
@@ -48,12 +45,11 @@ class Radio:
 
 
 class Meter:
-    """A battery that runs out starts an outage that never ends."""
+    """Keeps each node's account, and calls `on_empty` with a node whose battery has run out."""
 
-    def __init__(self, network: "Network", settings: EnergyTable) -> None:
-        setup = network.layout.setup
-        self.network = network
-        self.clock = network.clock
+    def __init__(self, setup: Setup, settings: EnergyTable, clock: Clock, on_empty: Callable[[str], None]) -> None:
+        self.clock = clock
+        self.on_empty = on_empty
         self.settings = settings
         self.end = setup.duration
         self.deaths: dict[str, int] = {}
@@ -127,6 +123,6 @@ class Meter:
         if radio.review == now:
             radio.used, radio.review = radio.battery, math.inf
             self.deaths[node] = now
-            self.network.outages.apply(Counter([node]))
+            self.on_empty(node)
         elif radio.review < math.inf:
             self.clock.call(int(radio.review) - now, OUTAGE, self._review, node)

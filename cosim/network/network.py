@@ -1,29 +1,18 @@
 """The running network: it moves each packet from medium to medium, until the packet meets its fate."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from typing import cast
 
-from cosim.network.channel import Medium
-from cosim.network.clock import ARRIVES, Clock
+from cosim.events.clock import ARRIVES, Clock
+from cosim.events.packet import DELIVERED, DROPPED, LOST, Codec, Packet
+from cosim.network.channel import Channel
 from cosim.network.energy import Meter
-from cosim.network.layout import Layout, Link
+from cosim.network.medium import Medium, Sink
 from cosim.network.outages import Outages
-from cosim.network.packet import DELIVERED, DROPPED, LOST, Codec, Packet
 from cosim.network.port import Port, losses
-from cosim.numerics.arrays import Ints
 from cosim.numerics.streams import Streams
-
-
-class Sink(Protocol):
-    """What the network sees of the estimator."""
-
-    inbox: list[Packet]
-
-    def newest_ticks(self) -> Ints:
-        """For each sensor, the tick of its newest sample received so far, or -1."""
-
-    def benefits(self, sensors: Sequence[int]) -> Sequence[float]:
-        """By how much a sample from each of these sensors would now cut the weighted covariance."""
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 
 
 class Network:
@@ -43,7 +32,8 @@ class Network:
         self.ports: dict[Link, Port] = {}
         self._return_losses: dict[Port, Callable[[int], bool] | None] = {}
         self.outages = Outages(self)
-        self.meter = None if layout.setup.energy is None else Meter(self, layout.setup.energy)
+        energy = layout.setup.energy
+        self.meter = None if energy is None else Meter(layout.setup, energy, clock, self.outages.fail)
         self.routes = {node: self.port(link) for node, link in layout.exits.items()}
         self.exits = dict(self.routes)  # the same, but that a node which is down has a dead end
         for port in self.exits.values():
@@ -51,10 +41,10 @@ class Network:
 
     def port(self, link: Link) -> Port:
         if link.medium not in self.media:
-            self.media[link.medium] = medium = link.settings.open(self, link.medium)
+            self.media[link.medium] = medium = cast(Channel, link.settings).open(self, link.medium)
             medium.start(medium.run())
         if link not in self.ports:
-            self.ports[link] = Port(link, self.media[link.medium], self.streams, can_fail=self.layout.can_fail)
+            self.ports[link] = Port(link, self.media[link.medium], self)
             self.media[link.medium].ports.append(self.ports[link])
         return self.ports[link]
 

@@ -1,31 +1,50 @@
 """Nodes and links that go down and come back."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable
+from typing import Protocol, cast
 
-from cosim.network.clock import OUTAGE
-from cosim.network.packet import Packet
+from cosim.events.clock import OUTAGE, Clock
+from cosim.events.packet import Packet
+from cosim.network.energy import Meter
+from cosim.network.medium import Medium
 from cosim.network.port import Port
-
-if TYPE_CHECKING:
-    from cosim.network.network import Network
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 
 Subject = str | tuple[str, str]  # a node, or one direction of a link
+
+
+class Router(Protocol):
+    """What outages use of the `Network`. They rewrite its `routes` and `exits`."""
+
+    layout: Layout
+    clock: Clock
+    meter: Meter | None
+    media: dict[str, Medium]
+    ports: dict[Link, Port]
+    routes: dict[str, Port]
+    exits: dict[str, Port]
+
+    def port(self, link: Link) -> Port: ...
+    def is_current(self, port: Port) -> bool: ...
+    def send(self, node: str, packet: Packet) -> None: ...
+    def drop(self, packet: Packet) -> None: ...
 
 
 class DeadEnd:
     """Stands in for the port and the medium of a node that is down, so that no packet need ask whether it is."""
 
-    def __init__(self, network: "Network") -> None:
+    def __init__(self, drop: Callable[[Packet], None]) -> None:
         self.medium = self
-        self.offer = network.drop
+        self.offer = drop
         self.dropped = 0
 
 
 class Outages:
     """Senders are not told of an outage: their attempts fail, unless the routes are recomputed."""
 
-    def __init__(self, network: "Network") -> None:
+    def __init__(self, network: Router) -> None:
         self.network = network
         self.down: Counter[Subject] = Counter()  # how many outages hold each subject down
         self.dead_ends: dict[str, DeadEnd] = {}
@@ -58,6 +77,10 @@ class Outages:
         for medium in media:
             medium.routes_changed()
 
+    def fail(self, node: str) -> None:
+        """Start an outage that never ends."""
+        self.apply(Counter([node]))
+
     def downtime(self, node: str) -> int:
         """The nanoseconds of the figures' window for which a node was down, at the end of a run."""
         end = self.network.layout.setup.duration
@@ -78,7 +101,7 @@ class Outages:
         network.exits = dict(network.routes)
         for node in down:
             if isinstance(node, str):
-                network.exits[node] = cast(Port, self.dead_ends.setdefault(node, DeadEnd(network)))
+                network.exits[node] = cast(Port, self.dead_ends.setdefault(node, DeadEnd(network.drop)))
         for link, port in network.ports.items():
             port.onward = network.exits.get(link.target)
             is_down = link.source in down or link.target in down or (link.source, link.target) in down

@@ -3,17 +3,50 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import repeat
-from typing import TYPE_CHECKING, TypeVar
+from typing import Protocol, TypeVar
 
-from cosim.network.impairments import DelayDistribution, LossModel
-from cosim.network.layout import Link
-from cosim.network.packet import Packet
+from cosim.events.packet import Packet
+from cosim.events.timers import Sleeper
+from cosim.network.energy import Meter
 from cosim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from cosim.network.channel import Medium
+from cosim.routing.layout import Layout
+from cosim.routing.links import DelayDistribution, Link, LossModel
 
 Time = TypeVar("Time", int, float)
+
+
+class Source(Protocol):
+    """A sensor that keeps its samples until it is asked."""
+
+    index: int
+
+    def take(self) -> Packet | None:
+        """Hand over the newest sample that is ready and not yet sent."""
+
+    def ready_at(self) -> int | None:
+        """When `take` will next have a packet, which may be in the past. If None, the sensor wakes the medium."""
+
+
+class MediumAccess(Protocol):
+    """What a sender uses of the `Medium` behind a port."""
+
+    fetches: bool
+    sleeper: Sleeper
+
+    def offer(self, packet: Packet) -> None: ...
+    def adopt(self, source: Source, port: "Port") -> None: ...
+
+
+class Forwarder(Protocol):
+    """What a port uses of the `Network`."""
+
+    layout: Layout
+    streams: Streams
+    meter: Meter | None
+    rounds: bool
+
+    def forward(self, packet: Packet) -> None: ...
+    def arrive(self, packet: Packet) -> None: ...
 
 
 class _Airtimes(dict[int, Time]):
@@ -29,25 +62,26 @@ class _Airtimes(dict[int, Time]):
 class Port:
     """A node's way out over one link: its random streams, where it leads, and what it has carried."""
 
-    def __init__(self, link: Link, medium: "Medium", streams: Streams, *, can_fail: bool = False) -> None:
+    def __init__(self, link: Link, medium: MediumAccess, network: Forwarder) -> None:
+        streams = network.streams
         self.link = link
         self.medium = medium
-        self.meter = medium.meter
+        self.meter = network.meter
         self.onward: Port | None = None  # the next port on the way to the sink
         self.airtime: Callable[[int], int] = _Airtimes(link.airtime).__getitem__
         self.exact_airtime: Callable[[int], float] = (  # Where nothing is rounded, integers take the short way.
-            _Airtimes(link.exact_airtime).__getitem__ if medium.network.rounds else self.airtime
+            _Airtimes(link.exact_airtime).__getitem__ if network.rounds else self.airtime
         )
         self.time: Callable[[int], float] = _Airtimes(  # of so many bits, framing and all
-            link.time if medium.network.rounds else lambda bits: round(link.time(bits))
+            link.time if network.rounds else lambda bits: round(link.time(bits))
         ).__getitem__
         self.loses = losses(link, streams, "loss")  # None on a link that loses nothing
         self.delays = delays(link.delay, streams, "delay", link.source, link.target)  # None if there is no delay
-        self.forward = medium.network.arrive if self.delays is None else medium.network.forward  # the same, but sooner
+        self.forward = network.arrive if self.delays is None else network.forward  # the same, but sooner
         self.busy_until = 0
         self.down = False  # whether an outage has taken the link or one of its ends
         self._spoilt = -1  # the end of a transmission that an outage touched
-        if can_fail:
+        if network.layout.can_fail:
             draw = self.loses or (lambda now: False)  # Drawn regardless, so that an outage shifts no later draw.
             self.loses = lambda now: draw(now) or self.is_cut(now)
         self.reset_counts(0)

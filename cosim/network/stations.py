@@ -4,12 +4,13 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from cosim.errors import ScenarioError
+from cosim.events.clock import Process
+from cosim.events.packet import Packet
+from cosim.events.timers import Sleeper
 from cosim.network.buffers import BufferedChannel
-from cosim.network.channel import Medium
-from cosim.network.clock import Process, Sleeper
-from cosim.network.layout import Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.network.medium import Medium, NetworkLayer
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 from cosim.scenario.fields import Bitrate, show_time
 
 
@@ -77,7 +78,7 @@ class Station:
 class StationMedium(Medium):
     """Where nodes act on their own, a kind gives it `serve`, the process of one node. Else it gives it `run`."""
 
-    def __init__(self, network: Network, name: str, settings: AccessChannel) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: AccessChannel) -> None:
         super().__init__(network, name)
         self.settings = settings
         self.stations: dict[str, Station] = {}

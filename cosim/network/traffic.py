@@ -3,10 +3,11 @@
 import itertools
 from collections.abc import Iterator
 
-from cosim.network.clock import HANDS_OVER, Process, Timer
-from cosim.network.layout import Flow
+from cosim.events.clock import HANDS_OVER, Process
+from cosim.events.packet import new_packets
+from cosim.events.timers import Timer
 from cosim.network.network import Network
-from cosim.network.packet import new_packets
+from cosim.routing.layout import Flow
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
 

@@ -1,7 +1,7 @@
 """What the forecasts assume, and the warnings where a scenario differs."""
 
-from cosim.network.impairments import LossModel
-from cosim.network.layout import Layout
+from cosim.routing.layout import Layout
+from cosim.routing.links import LossModel
 from cosim.scenario.graph import some
 from cosim.scenario.setup import Setup
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.errors import SimulationError
-from cosim.network.layout import Layout
-from cosim.network.packet import DELIVERED, encode, new_packet
+from cosim.events.packet import DELIVERED, encode, new_packet
 from cosim.numerics.arrays import Ints
 from cosim.numerics.streams import Streams
 from cosim.planning.base import Infeasible
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor, Setup
 from cosim.sensors.samples import Samples

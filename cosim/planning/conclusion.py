@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cosim.network.laws.transit import Transit
 from cosim.numerics.riccati import Cycle
 from cosim.numerics.streams import Streams
 from cosim.planning.forecast import FINAL, Forecaster
 from cosim.planning.refusals import Advice, explain
 from cosim.planning.timetable import Timetable
+from cosim.queueing.transit import Transit
 from cosim.scenario.setup import Sensor
 
 _BATCHES = 16

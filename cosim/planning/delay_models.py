@@ -11,7 +11,7 @@ from pydantic import PlainValidator, ValidationInfo, WithJsonSchema, model_valid
 
 from cosim.errors import ScenarioError, suggest
 from cosim.files.tables.table import find_column, read_table
-from cosim.network.laws.queues import QUEUES
+from cosim.queueing.queues import QUEUES
 from cosim.scenario import fields
 from cosim.scenario.fields import SECOND, Duration, Ratio
 from cosim.scenario.inputs import Context

@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from cosim.errors import ScenarioError
-from cosim.network.laws.models import DelayModel
-from cosim.network.laws.transit import Routes, Transit
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
 from cosim.numerics.riccati import Cycle, stack
 from cosim.planning.alignments import STEADY, drawn_phases, lattice_phases
 from cosim.planning.reduction import Reduction
 from cosim.planning.sensors import is_on
 from cosim.planning.timetable import Timetable, slips, timetable
+from cosim.queueing.models import DelayModel
+from cosim.queueing.transit import Routes, Transit
+from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor, Setup
 
 # How many packets, or hops, stand for a network whose delays are random, and for a cycle that is too long.

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.network.laws.models import Framed
-from cosim.network.laws.transit import FULL, Routes
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Infeasible
 from cosim.planning.forecast import ROUGH, Forecast, Forecaster
 from cosim.planning.reduction import Reduction
 from cosim.planning.sensors import is_on
 from cosim.planning.timetable import share, timetable
+from cosim.queueing.models import Framed
+from cosim.queueing.transit import FULL, Routes
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import show_time
 from cosim.scenario.graph import some
 from cosim.scenario.setup import Sensor

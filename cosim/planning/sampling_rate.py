@@ -6,10 +6,6 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from cosim.errors import ScenarioError
-from cosim.network.laws.models import ByLoad, DelayModel, Framed, Queueing
-from cosim.network.laws.queues import QUEUES
-from cosim.network.laws.transit import Routes
-from cosim.network.layout import Layout
 from cosim.planning.assumptions import caveats
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.conclusion import conclude
@@ -19,6 +15,10 @@ from cosim.planning.periods import exact_period, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.scan import Scan
 from cosim.planning.sensors import is_on, sensor_key
+from cosim.queueing.models import ByLoad, DelayModel, Framed, Queueing
+from cosim.queueing.queues import QUEUES
+from cosim.queueing.transit import Routes
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND, Duration, ExactPeriod, Flag, PositiveDuration, choice, show_time
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant

@@ -9,7 +9,6 @@ from fractions import Fraction
 import numpy as np
 
 from cosim.errors import ScenarioError
-from cosim.network.laws.transit import Routes
 from cosim.planning.forecast import FINE, ROUGH, Forecast, Forecaster
 from cosim.planning.periods import (
     Time,
@@ -24,6 +23,7 @@ from cosim.planning.periods import (
     with_period,
 )
 from cosim.planning.sensors import is_on, rephaser
+from cosim.queueing.transit import Routes
 from cosim.scenario.fields import SECOND
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Sensor

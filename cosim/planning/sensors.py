@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, ValidationError, WithJsonSchema, WrapValidator
 
 from cosim.errors import ScenarioError, suggest
-from cosim.network.layout import Layout
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import one_or_more
 from cosim.scenario.keys import join
 from cosim.scenario.overrides import member_table

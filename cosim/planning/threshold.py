@@ -8,10 +8,10 @@ from pydantic import AfterValidator, Field, model_validator
 
 from cosim.errors import ScenarioError
 from cosim.files.text.units import format_quantity
-from cosim.network.layout import Layout
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.calibration import KEYS, TOLERANCE, Calibration, Paths, threshold_key
 from cosim.planning.sensors import BySensor, each_sensor, packet_bits, sensor_key
+from cosim.routing.layout import Layout
 from cosim.scenario import kinds
 from cosim.scenario.fields import Bitrate, Frequency, positive, show_time
 from cosim.scenario.graph import some

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.network.laws.queues import EDGES
-from cosim.network.laws.transit import Handovers, Transit
 from cosim.numerics.arrays import Floats, Ints
 from cosim.planning.periods import Time, common_multiple, exact_period
+from cosim.queueing.queues import EDGES
+from cosim.queueing.transit import Handovers, Transit
 from cosim.scenario import limits
 from cosim.scenario.setup import Sensor, Setup
 from cosim.sensors.triggers.pattern import Pattern

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from cosim.engine.preflight import Preflight, preflight
 from cosim.errors import ScenarioError
-from cosim.network.layout import Layout
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.setup import Setup

@@ -4,8 +4,8 @@ from typing import Any
 
 import networkx as nx
 
-from cosim.network.layout import Layout
 from cosim.report.text import Grid, counted, listed, quantity
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND
 from cosim.study.results import Topology
 

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from cosim.network.packet import IN_FLIGHT, Packet
+from cosim.events.packet import IN_FLIGHT, Packet
 
 _CREEP, _LEAP, _MOST_OCTAVES = 0.015, 0.3, 255 / 8  # the first two for each packet
 _WORST_EXCESS = 5.0

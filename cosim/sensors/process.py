@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from cosim.events.clock import HANDS_OVER, Process
+from cosim.events.packet import Packet, new_packet, new_packets
+from cosim.events.timers import Sleeper, Timer
 from cosim.network.acknowledgements import acknowledge
-from cosim.network.clock import HANDS_OVER, Process, Sleeper, Timer
 from cosim.network.network import Network
-from cosim.network.packet import Packet, new_packet, new_packets
 from cosim.numerics.arrays import Ints
 from cosim.plant.base import Block
 from cosim.sensors.samples import Samples

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import model_validator
 
 from cosim.errors import ScenarioError
-from cosim.network.layout import Layout
-from cosim.network.packet import Packet
+from cosim.events.packet import Packet
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND, Duration, PositiveDuration, show_time
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import Sensor, Setup

@@ -6,8 +6,8 @@ from typing import Any
 
 from cosim.engine.preflight import preflight
 from cosim.engine.tails import UnstableMode
-from cosim.network.layout import Layout
 from cosim.planning.base import Infeasible
+from cosim.routing.layout import Layout
 from cosim.scenario.plain import plain
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Setup

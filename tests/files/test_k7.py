@@ -9,7 +9,7 @@ import cosim
 from cosim.errors import ScenarioError
 from cosim.files.graphs.k7 import read_k7
 from cosim.files.graphs.topologies import read_topology
-from cosim.network.layout import Layout
+from cosim.routing.layout import Layout
 from cosim.scenario.scenario import variants
 
 START = datetime(2021, 3, 1)

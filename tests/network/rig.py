@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 import cosim
+from cosim.events.clock import BLOCK, HANDS_OVER, Alarm, Clock
+from cosim.events.packet import DELIVERED, FATES, new_packet
 from cosim.network import usage
-from cosim.network.clock import BLOCK, HANDS_OVER, Alarm, Clock
-from cosim.network.layout import Layout
 from cosim.network.network import Network
-from cosim.network.packet import DELIVERED, FATES, new_packet
 from cosim.network.traffic import start_traffic
 from cosim.numerics.streams import Streams
+from cosim.routing.layout import Layout
 from cosim.scenario.scenario import variants
 
 MS, US = 1_000_000, 1_000

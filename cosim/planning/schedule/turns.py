@@ -4,12 +4,12 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from cosim.network.laws.transit import exact_slot
-from cosim.network.layout import Flow, Layout
 from cosim.planning.base import Infeasible
 from cosim.planning.periods import Time, common_multiple, exact_period, on_grid, simplest, spelled
 from cosim.planning.refusals import Advice
 from cosim.planning.sensors import sensor_key
+from cosim.queueing.transit import exact_slot
+from cosim.routing.layout import Flow, Layout
 from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.keys import join
 from cosim.scenario.scenario import Variant

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 import numpy as np
 
 from cosim.errors import ScenarioError
+from cosim.events.packet import Packet
 from cosim.network.acknowledgements import round_trip
-from cosim.network.packet import Packet
 from cosim.numerics.arrays import Floats
 from cosim.scenario.fields import PerOutput, choice, per_output
 from cosim.scenario.kinds import register

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from cosim.network.packet import Packet, values_of
+from cosim.events.packet import Packet, values_of
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
 from cosim.scenario.fields import PerOutput, Positive, PositiveDuration, choice, per_output

@@ -4,12 +4,13 @@ from typing import Annotated
 
 from pydantic import Field
 
-from cosim.network.channel import Channel, Medium
-from cosim.network.clock import ARRIVES
-from cosim.network.laws import DelayLaw, NoWaiting
-from cosim.network.layout import Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.events.clock import ARRIVES
+from cosim.events.packet import Packet
+from cosim.network.channel import Channel
+from cosim.network.medium import Medium, NetworkLayer
+from cosim.queueing.laws import DelayLaw, NoWaiting
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 from cosim.scenario.fields import Count
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Setup
@@ -22,7 +23,7 @@ class Ideal(Channel):
     retries: Annotated[Count, Field(le=1000)] = 0  # They take no time, so nothing else would end them.
     """Further attempts after a loss."""
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return IdealMedium(network, name, self.retries)
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
@@ -49,7 +50,7 @@ def _is_written(link: Link, setup: Setup) -> bool:
 class IdealMedium(Medium):
     """It holds no packet, so there is nothing for a process to wait for."""
 
-    def __init__(self, network: Network, name: str, retries: int) -> None:
+    def __init__(self, network: NetworkLayer, name: str, retries: int) -> None:
         super().__init__(network, name)
         self.tries = range(retries + 1)
 

@@ -6,15 +6,15 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from cosim.network.air import Air, earshot
-from cosim.network.channel import Medium
-from cosim.network.clock import Alarm, Process
-from cosim.network.laws import BySender, DelayLaw
-from cosim.network.layout import Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.events.clock import Alarm, Process
+from cosim.events.packet import Packet
+from cosim.network.interference import CollisionModel, collision_domains
+from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel, Station, StationMedium, slot_length
-from cosim.network.timebase import SlotGrid
+from cosim.queueing.laws import BySender, DelayLaw
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
+from cosim.routing.timebase import SlotGrid
 from cosim.scenario.fields import LONGEST, SECOND, ExactPeriod, Probability, positive
 from cosim.scenario.kinds import register
 
@@ -30,7 +30,7 @@ class Aloha(AccessChannel):
     probability: Annotated[Probability, AfterValidator(positive)] | None = None
     """That a node with a packet uses a slot. By default, one over the most senders that can meet at a receiver."""
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return AlohaMedium(network, name, self)
 
     def slot_length(self, layout: Layout, medium: str) -> float:
@@ -78,7 +78,7 @@ class Aloha(AccessChannel):
         """
         slot, p = self.slot_length(layout, medium), self.chance(layout, medium)
         life = max(1, self.lifetime / slot) if self.lifetime else math.inf
-        places, audiences = earshot(layout, medium)
+        places, audiences = collision_domains(layout, medium)
         demands: ByNode = defaultdict(float)
         most: ByNode = defaultdict(float)  # if every packet stayed for all its life
         for each in layout.carried[medium]:
@@ -102,7 +102,7 @@ def _most_rivals(layout: Layout, medium: str) -> float:
 
 def _most_heard(layout: Layout, medium: str, amounts: ByNode) -> float:
     """The most that the senders' amounts add up to at one receiver."""
-    places, audiences = earshot(layout, medium)
+    places, audiences = collision_domains(layout, medium)
     heard: ByNode = defaultdict(float)
     for node, amount in amounts.items():
         for place in audiences[node]:
@@ -112,9 +112,9 @@ def _most_heard(layout: Layout, medium: str, amounts: ByNode) -> float:
 
 
 class AlohaMedium(StationMedium):
-    def __init__(self, network: Network, name: str, settings: Aloha) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Aloha) -> None:
         super().__init__(network, name, settings)
-        self.air = Air(network.layout, name)
+        self.air = CollisionModel(network.layout, name)
         self.slot = settings.slot_length(network.layout, name)
         self.chance = settings.chance(network.layout, name)
 

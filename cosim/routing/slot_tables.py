@@ -9,8 +9,8 @@ from operator import or_
 
 import networkx as nx
 
-from cosim.network.layout import Layout
-from cosim.network.timebase import SlotGrid
+from cosim.routing.layout import Layout
+from cosim.routing.timebase import SlotGrid
 
 _MOST_SLOTS = 16  # for each flow that a node sends, however much busier it is than the quietest
 

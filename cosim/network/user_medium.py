@@ -4,34 +4,12 @@ from collections import UserDict
 from collections.abc import Iterator
 from typing import cast
 
-import simpy
-
+from cosim.events.clock import WAKES, Alarm, Process
+from cosim.events.packet import Packet
+from cosim.events.timers import EventSleeper, Sleeper
 from cosim.network import stations
-from cosim.network.clock import WAKES, Alarm, Clock, Process, Sleeper
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.network.medium import NetworkLayer
 from cosim.network.stations import AccessChannel, Station
-
-
-class EventSleeper(Sleeper):
-    """Sleeps on an ordinary event, which conditions can hold and any number of processes can wait for."""
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
-        self._pending: simpy.Event | None = None
-
-    def sleep(self, delay: float | None = None) -> simpy.Event:
-        woken = self._pending = self._pending or self._clock.event()
-        return woken if delay is None else woken | self._clock.timeout(delay)
-
-    def wake(self, rank: int | None = None) -> None:
-        if (woken := self._pending) is not None:
-            self._pending, woken._ok, woken._value = None, True, None
-            self._clock.schedule(woken, WAKES)
-
-    def wake_at_once(self) -> None:
-        """A protocol may well choose among packets, so it always waits for the instant's other hand-overs."""
-        self.wake()
 
 
 class _Stations(UserDict[str, Station]):
@@ -47,7 +25,7 @@ class StationMedium(stations.StationMedium):
     A packet that joins a node's buffer wakes that station's `sleeper`, and the medium's.
     """
 
-    def __init__(self, network: Network, name: str, settings: AccessChannel) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: AccessChannel) -> None:
         super().__init__(network, name, settings)
         self.sleeper = EventSleeper(self.clock)
         self.stations = cast(dict[str, Station], _Stations())

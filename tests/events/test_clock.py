@@ -1,7 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim.network.clock import Clock, Timer
+from cosim.events.clock import Clock
+from cosim.events.timers import Timer
 
 
 def ticking(clock, rank, times, log, act=lambda: None):

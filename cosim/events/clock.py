@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 from heapq import heappush
-from typing import Any, Self
+from typing import Any
 
 import simpy
 from simpy.core import StopSimulation
@@ -110,70 +110,3 @@ class Alarm(simpy.Event):
         self.env = clock
         self.callbacks = []
         heappush(clock._queue, (clock.now + delay, rank, next(clock._eid), self))  # type: ignore[misc]
-
-
-class Timer(simpy.Event):
-    """The one event that a busy process waits for, again and again, which saves making one for every packet.
-
-    Such a process waits with ``if timer.set(time): yield timer``, and sleeps with ``yield timer.sleep()``.
-    """
-
-    env: Clock
-
-    def __init__(self, clock: Clock, rank: int) -> None:
-        super().__init__(clock)
-        self._ok, self._value = True, None
-        self._queue, self._rank, self._order = clock._queue, rank, next(clock._eid)  # Its rank is its own.
-        self._asleep = False
-
-    def set(self, time: int) -> bool:
-        """Whether the process must yield. If nothing else happens until `time`, the clock just moves there.
-
-        That is safe only if SimPy itself resumed the process, which leaves `callbacks` None. After a `wake`, the
-        process that woke it has yet to say when it acts next.
-        """
-        if self.callbacks is None and time < self._queue[0][0]:
-            self.env.now = time
-            return False
-        self.callbacks = []
-        heappush(self._queue, (time, self._rank, self._order, self))  # type: ignore[misc]
-        return True
-
-    def sleep(self) -> Self:
-        self.callbacks, self._asleep = [], True
-        return self
-
-    def wake(self) -> None:
-        """End the sleep, if the process is asleep, before returning and for no event."""
-        if self._asleep:
-            self._asleep, waker = False, self.env._active_proc  # `Clock.resume`, without the call
-            self.callbacks.pop()(self)
-            self.env._active_proc = waker
-
-
-class Sleeper:
-    """Lets one process sleep until a time, or until it is woken. Sleeping without an end costs no event.
-
-    What `sleep` returns can only be yielded at once, and on its own.
-    """
-
-    def __init__(self, clock: Clock, rank: int) -> None:
-        self._clock = clock
-        self._rank = rank
-        self._event = simpy.Event(clock)
-        self._open_ended = simpy.Event(clock)
-        self._open_ended._ok, self._open_ended._value = True, None
-
-    def sleep(self, delay: int | None = None) -> simpy.Event:
-        self._event = self._open_ended if delay is None else Alarm(self._clock, delay, self._rank)
-        return self._event
-
-    def wake(self, rank: int | None = None) -> None:
-        """End the sleep at this instant, in its turn. Does nothing if the process is not asleep here."""
-        if self._event.callbacks:
-            Alarm(self._clock, 0, self._rank if rank is None else rank).callbacks.append(self._event.callbacks.pop())
-
-    def wake_at_once(self) -> None:
-        """End the sleep before returning, for no event: for a process that nothing else at this instant can sway."""
-        if self._event.callbacks:
-            self._clock.resume(self._event)

@@ -11,8 +11,8 @@ from cosim.errors import ScenarioError, located
 from cosim.files.tables.cells import split_unit
 from cosim.files.tables.table import find_column, read_table
 from cosim.files.text.units import unit_factor
-from cosim.network.impairments import DelayDistribution
 from cosim.numerics.arrays import Floats
+from cosim.routing.links import DelayDistribution
 from cosim.scenario.fields import LONGEST, SECOND, Duration, Name, PositiveDuration, show_time
 from cosim.scenario.inputs import Context
 from cosim.scenario.kinds import register

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.network.laws.queues import EXPONENTIAL, UNIFORM, WEIGHTS, Queue
-from cosim.network.laws.transit import FULL, Handovers, Transit
-from cosim.network.layout import Layout
 from cosim.numerics.arrays import Floats
+from cosim.queueing.queues import EXPONENTIAL, UNIFORM, WEIGHTS, Queue
+from cosim.queueing.transit import FULL, Handovers, Transit
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND
 
 

@@ -8,14 +8,14 @@ from typing import Annotated, Any, cast
 from pydantic import PlainValidator, WithJsonSchema
 
 from cosim.errors import ScenarioError, suggest
-from cosim.network.channel import Medium
-from cosim.network.clock import Alarm, Process
-from cosim.network.laws import BySender, DelayLaw
-from cosim.network.layout import Carried, Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
-from cosim.network.schedules import Schedule, build_slots
+from cosim.events.clock import Alarm, Process
+from cosim.events.packet import Packet
+from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel, Station, StationMedium, slot_length
+from cosim.queueing.laws import BySender, DelayLaw
+from cosim.routing.layout import Carried, Layout
+from cosim.routing.links import Link
+from cosim.routing.slot_tables import Schedule, build_slots
 from cosim.scenario import fields
 from cosim.scenario.fields import SECOND, Duration, ExactPeriod
 from cosim.scenario.graph import some
@@ -47,7 +47,7 @@ class Tdma(AccessChannel):
     guard: Duration = 0
     """The end of each slot, which stays silent."""
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return TdmaMedium(network, name, self)
 
     def schedule(self, layout: Layout, medium: str) -> Schedule:
@@ -129,7 +129,7 @@ def _owner(name: str, layout: Layout) -> str:
 
 
 class TdmaMedium(StationMedium):
-    def __init__(self, network: Network, name: str, settings: Tdma) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Tdma) -> None:
         super().__init__(network, name, settings)
         self.schedule = settings.schedule(network.layout, name)
         self.fits = cache(self.schedule.fits)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import cosim
 from cosim.engine.run import run
+from cosim.events.packet import DROPPED, IN_FLIGHT, LOST, Packet
 from cosim.files.graphs.topologies import read_topology
-from cosim.network.packet import DROPPED, IN_FLIGHT, LOST, Packet
 from cosim.scenario.scenario import variants
 from tests.network.rig import MS, Rig, document, layout_of, links, within_four_errors
 

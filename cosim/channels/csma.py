@@ -10,15 +10,15 @@ import simpy
 from pydantic import Field, model_validator
 
 from cosim.errors import ScenarioError
-from cosim.network.air import Air, earshot
-from cosim.network.channel import Medium
-from cosim.network.clock import Alarm, Process
-from cosim.network.laws import ByReceiver, DelayLaw
-from cosim.network.layout import Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.events.clock import Alarm, Process
+from cosim.events.packet import Packet
+from cosim.network.interference import CollisionModel, collision_domains
+from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.port import Port
 from cosim.network.stations import AccessChannel, Station, StationMedium
+from cosim.queueing.laws import ByReceiver, DelayLaw
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 from cosim.scenario.fields import SECOND, Bitrate, Bits, Count, Flag
 from cosim.scenario.kinds import register
 
@@ -64,7 +64,7 @@ class Csma(AccessChannel):
             raise ScenarioError(problem, "Lower it, or raise `max_exponent`.", key="min_exponent")
         return self
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return CsmaMedium(network, name, self)
 
     def frame_bytes(self, payload: int) -> int:
@@ -125,7 +125,7 @@ def _shares(layout: Layout, medium: str, takes: Callable[[Link, int], float]) ->
 
 def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> float:
     """The most that the shares of the senders within one node's earshot add up to."""
-    _, audiences = earshot(layout, medium)
+    _, audiences = collision_domains(layout, medium)
     places: dict[str, float] = defaultdict(float)
     for node, share in _shares(layout, medium, takes).items():
         for place in audiences[node]:
@@ -140,9 +140,9 @@ def _time(link: Link, symbols: float) -> float:
 class CsmaMedium(StationMedium):
     settings: Csma
 
-    def __init__(self, network: Network, name: str, settings: Csma) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Csma) -> None:
         super().__init__(network, name, settings)
-        self.air = Air(network.layout, name)
+        self.air = CollisionModel(network.layout, name)
         self.answers_until: dict[str, int] = defaultdict(int)  # the end of each node's latest acknowledgement
 
     def serve(self, station: Station) -> Process:

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from cosim.network.channel import Source
-from cosim.network.layout import Flow
-from cosim.network.network import Sink
-from cosim.network.port import Port
+from cosim.network.medium import Sink
+from cosim.network.port import Port, Source
 from cosim.numerics.sampling import last_sample, sample_time
+from cosim.routing.layout import Flow
 from cosim.scenario.setup import Sensor, Setup
 
 _PATIENCE = 4  # packets that should have come
@@ -72,7 +71,7 @@ def _benefits(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
 URGENCIES: dict[str, Callable[[Sink, Setup, list[Turn]], Sequence[float]]] = {"oldest": _ages, "covariance": _benefits}
 
 
-class Chooser:
+class Scheduler:
     """Picks the most urgent sensor.
 
     One that is dead or silent only grows more urgent, and would take every poll, while one behind a poor link needs

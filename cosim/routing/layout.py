@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable, Collection
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import networkx as nx
 
 from cosim.errors import located
-from cosim.network.channel import Channel
-from cosim.network.impairments import DelayDistribution, LossModel, independent_attempts
-from cosim.network.timebase import pace
+from cosim.routing.links import DelayDistribution, Framing, Link, LossModel
+from cosim.routing.timebase import pace
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 from cosim.scenario.keys import join
@@ -20,74 +19,6 @@ from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.tables import TrafficTable
 
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True, eq=False)
-class Link:
-    """One direction of a link, with what it takes from its channel filled in."""
-
-    source: str
-    target: str
-    channel: str
-    medium: str  # the copy of the channel that it uses
-    settings: Channel
-    bitrate: float | None
-    delay: int | DelayDistribution
-    loss: float | LossModel
-    setup: Setup
-    second: float  # in nanoseconds; see `pace`
-
-    def time(self, bits: float) -> float:
-        """The nanoseconds that some bits take, which is at least one."""
-        return max(1.0, bits * self.second / (self.bitrate or 1))
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether any number of bits takes a whole number of nanoseconds."""
-        return not self.bitrate or (self.second / self.bitrate).is_integer()
-
-    def airtime(self, payload: int) -> int:
-        return self.settings.airtime(self, payload)
-
-    def exact_airtime(self, payload: int) -> float:
-        """Before rounding, unless a kind has its own `airtime`."""
-        exact, rounded = self.settings.exact_airtime(self, payload), self.airtime(payload)
-        return exact if round(exact) == rounded else rounded
-
-    def limited_to(self, attempts: int) -> "Link":
-        """The link as it is for a packet that has time for only so many attempts."""
-        if attempts > self.settings.retries:
-            return self
-        return replace(self, settings=self.settings.model_copy(update={"retries": attempts - 1}))
-
-    @property
-    def mean_delay(self) -> float:
-        return self.delay if isinstance(self.delay, int) else self.delay.expectation()
-
-    @cached_property
-    def mean_loss(self) -> float:
-        """For one attempt."""
-        if not isinstance(self.loss, LossModel):
-            return self.loss
-        with located(join("channels", self.channel, "loss") if self.loss is self.settings.loss else "network.links"):
-            return self.loss.mean(self, self.setup)
-
-    @property
-    def delivery(self) -> float:
-        """The chance that a packet crosses, with its retries."""
-        return self._with_retries[0]
-
-    @property
-    def attempts(self) -> float:
-        """The mean number of attempts for a packet."""
-        return self._with_retries[1]
-
-    @cached_property
-    def _with_retries(self) -> tuple[float, float]:
-        independent = independent_attempts(self.mean_loss, self.settings.retries)
-        if self.settings.retries and isinstance(self.loss, LossModel):
-            return self.loss.with_retries(self, self.setup)
-        return independent
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +42,32 @@ class Carried(NamedTuple):
     @property
     def airtime(self) -> float:
         return self.link.exact_airtime(self.flow.bits)
+
+
+class LoadModel(Framing):
+    """What a channel makes of the flows that are routed over it, before anything runs."""
+
+    def offered_load(self, layout: "Layout", medium: str) -> float:
+        """The share of a medium's capacity that its flows ask for. Above 1, its queues fill."""
+        return sum(layout.attempt_rate(each) * each.airtime for each in layout.carried[medium]) / SECOND
+
+    def most_attempts(self, layout: "Layout", carried: Carried) -> int:
+        """That one packet of a flow can get on a link."""
+        return self.retries + 1
+
+    def share_taken(self, layout: "Layout", carried: Carried) -> float:
+        """The share of a flow's packets that it sends at all, if it skips some without being overloaded."""
+        return 1.0
+
+    def check(self, layout: "Layout", medium: str) -> list[str]:
+        """Raise `ScenarioError` if the medium cannot carry its flows at all, and return any warnings."""
+        return []
+
+    def order_guarantee(self) -> int | None:
+        """If packets leave a medium in the order they came, back to back, each after exactly its airtime: how many
+        may wait before one is refused. The estimator then learns from any arrival. Otherwise None.
+        """
+        return None
 
 
 class Layout:
@@ -193,8 +150,8 @@ class Layout:
             heard.setdefault(link.target, {})[link.source] = None
         return {node: list(others) for node, others in heard.items()}
 
-    def channel(self, medium: str) -> Channel:
-        return self.media[medium][0].settings
+    def channel(self, medium: str) -> LoadModel:
+        return cast(LoadModel, self.media[medium][0].settings)
 
     @cached_property
     def flows(self) -> list[Flow]:
@@ -228,7 +185,7 @@ class Layout:
         if any(link.target != self.setup.sink for each in self.carried.values() for _, link, _ in each):
             thinned = copy(self)
             thinned.carried = self._carry(
-                lambda each: each.link.settings.share_taken(self, each) * self._limited(each).delivery
+                lambda each: self.channel(each.link.medium).share_taken(self, each) * self._limited(each).delivery
             )
             loads = loads if thinned.carried == self.carried else thinned._loads()
         return {name: 1.0 if 1 < load < 1 + 1e-9 else load for name, load in loads.items()}
@@ -256,13 +213,15 @@ class Layout:
 
     def _limited(self, carried: Carried) -> Link:
         link = carried.link
-        return link.limited_to(link.settings.most_attempts(self, carried)) if link.settings.retries else link
+        if not link.settings.retries:
+            return link
+        return link.limited_to(self.channel(link.medium).most_attempts(self, carried))
 
     def _loads(self) -> dict[str, float]:
         loads: dict[str, float] = {}
         for medium in self.carried:
             link = self.media[medium][0]
-            loads[link.channel] = max(loads.get(link.channel, 0.0), link.settings.offered_load(self, medium))
+            loads[link.channel] = max(loads.get(link.channel, 0.0), self.channel(medium).offered_load(self, medium))
         return loads
 
     def _traffic_rate(self, traffic: TrafficTable) -> float:
@@ -280,9 +239,11 @@ class Layout:
 
 def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: float) -> Link:
     name = given["channel"]
-    channel = setup.channels[name]
+    channel = cast(Framing, setup.channels[name])
+    delay: int | DelayDistribution = channel.delay
+    loss: float | LossModel = channel.loss
     # A loss model says more about a link than the one figure in its topology's file.
-    loss = channel.loss if isinstance(channel.loss, LossModel) else given.get("measured_loss", channel.loss)
+    loss = loss if isinstance(loss, LossModel) else given.get("measured_loss", loss)
     return Link(
         source=source,
         target=target,
@@ -290,7 +251,7 @@ def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second:
         medium=name if channel.shared else f"{name} from {source!r} to {target!r}",
         settings=channel,
         bitrate=given.get("bitrate", channel.bitrate) if hasattr(channel, "bitrate") else None,
-        delay=given.get("delay", channel.delay),
+        delay=given.get("delay", delay),
         loss=given.get("loss", loss),
         setup=setup,
         second=second,

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import cache
 
 from cosim.errors import ScenarioError
+from cosim.events.clock import Process
+from cosim.events.packet import Packet
 from cosim.network.buffers import Discipline
-from cosim.network.channel import Medium
-from cosim.network.clock import Process
-from cosim.network.laws import DelayLaw, OneServer
-from cosim.network.layout import Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel, Station, StationMedium
+from cosim.queueing.laws import DelayLaw, OneServer
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 from cosim.scenario.fields import Flag
 from cosim.scenario.kinds import register
 
@@ -28,7 +28,7 @@ class Can(AccessChannel):
     extended: Flag = False
     """Whether identifiers have 29 bits, and not 11."""
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return CanMedium(network, name, self)
 
     def frame(self, data: int) -> int:
@@ -72,7 +72,7 @@ class Message:
 class CanMedium(StationMedium):
     settings: Can
 
-    def __init__(self, network: Network, name: str, settings: Can) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Can) -> None:
         super().__init__(network, name, settings)
         self.contenders: dict[Station, list[Message]] = {}  # with their half-sent messages, the most urgent last
         self.split = cache(settings.split)

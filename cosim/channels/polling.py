@@ -7,16 +7,15 @@ from typing import Annotated, Any, Literal, cast
 
 import simpy
 
-from cosim.network.channel import Medium, Source
-from cosim.network.clock import ARRIVES, Alarm, Process
-from cosim.network.impairments import independent_attempts
-from cosim.network.laws import DelayLaw, OneServer
-from cosim.network.layout import Carried, Layout, Link
-from cosim.network.network import Network
-from cosim.network.packet import Packet
-from cosim.network.polling_order import URGENCIES, Chooser, Turn, next_sample
-from cosim.network.port import Port
+from cosim.channels.polling_scheduler import URGENCIES, Scheduler, Turn, next_sample
+from cosim.events.clock import ARRIVES, Alarm, Process
+from cosim.events.packet import Packet
+from cosim.network.medium import Medium, NetworkLayer
+from cosim.network.port import Port, Source
 from cosim.network.stations import AccessChannel, StationMedium
+from cosim.queueing.laws import DelayLaw, OneServer
+from cosim.routing.layout import Carried, Layout
+from cosim.routing.links import Link, independent_attempts
 from cosim.scenario.fields import SECOND, PositiveBits, choice
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
@@ -34,7 +33,7 @@ class Polling(AccessChannel):
     poll_bits: PositiveBits = 8
     """The payload of a poll. Like an answer, empty or not, it also has `header_bits`."""
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return PollingMedium(network, name, self)
 
     def exchange(self, link: Link, payload: int) -> float:
@@ -88,10 +87,10 @@ class PollingMedium(StationMedium):
 
     fetches = True
 
-    def __init__(self, network: Network, name: str, settings: Polling) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Polling) -> None:
         super().__init__(network, name, settings)
-        self.chooser = (
-            Chooser(network.sink, network.layout.setup, settings.order) if settings.order in URGENCIES else None
+        self.scheduler = (
+            Scheduler(network.sink, network.layout.setup, settings.order) if settings.order in URGENCIES else None
         )
         self.sources: dict[int, tuple[Source, str]] = {}  # with their nodes, by the sensor's index
         self.turns: list[Turn] | None = None  # planned when first needed, and again when the routes change
@@ -119,18 +118,18 @@ class PollingMedium(StationMedium):
                 yield self.sleeper.sleep(pause)
             turn = next(rounds)
             self.in_vain += 1
-            if self.chooser is None or turn.sensor is None:
+            if self.scheduler is None or turn.sensor is None:
                 yield from self._visit(turn)
             else:
                 turns = self.turns or [turn]
-                turn = self.chooser.choose(turns, self.clock.now) or turn
+                turn = self.scheduler.choose(turns, self.clock.now) or turn
                 yield from self._visit(turn)
-                self.chooser.review(turn, len(turns))
+                self.scheduler.review(turn, len(turns))
             yield from self.let_others_act()
             if self.turns and self.in_vain >= _VAIN_ROUNDS * len(self.turns):
-                yield from self._bide(self.turns)
+                yield from self._back_off(self.turns)
 
-    def _bide(self, turns: list[Turn]) -> Process:
+    def _back_off(self, turns: list[Turn]) -> Process:
         """Behind a link that loses everything, a fast channel would otherwise poll millions of times a second."""
         clock, sensors = self.clock, self.network.layout.setup.sensors
         asked = [sensors[turn.sensor] for turn in turns if turn.sensor is not None] or sensors

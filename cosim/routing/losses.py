@@ -11,8 +11,7 @@ from pydantic import AfterValidator, PrivateAttr, ValidationInfo, model_validato
 
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.k7 import LinkTrace, Steps, read_k7
-from cosim.network.impairments import LossModel, independent_attempts
-from cosim.network.layout import Link
+from cosim.routing.links import Link, LossModel, independent_attempts
 from cosim.scenario import limits
 from cosim.scenario.fields import (
     SECOND,

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cosim.network.laws.lindley import Hops, Queues, follow
-from cosim.network.laws.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
-from cosim.network.layout import Flow, Layout, Link
-from cosim.network.schedules import Schedule
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
+from cosim.queueing.laws import delay_law
+from cosim.queueing.lindley import Hops, Queues, follow
+from cosim.queueing.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
+from cosim.routing.layout import Flow, Layout
+from cosim.routing.links import Link
+from cosim.routing.slot_tables import Schedule
 from cosim.scenario import limits
 from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
@@ -54,7 +56,7 @@ class Routes:
     def __init__(self, layout: Layout, draw: int = 0) -> None:
         self.layout, self._draw = layout, draw
         self._streams = Streams(seed=0, replication=-1 - draw)  # no run's own
-        self.laws = {medium: layout.channel(medium).delay_law(layout, medium) for medium in layout.carried}
+        self.laws = {medium: delay_law(layout, medium) for medium in layout.carried}
         self.routes = [layout.route(flow.node) if flow.rate else [] for flow in layout.flows]
         self.traffic = [
             (index, flow, flow.origin)

@@ -6,13 +6,13 @@ from itertools import islice
 from math import ceil
 from typing import Annotated, Literal
 
+from cosim.events.clock import Alarm, Process
+from cosim.events.packet import Packet
+from cosim.events.timers import Timer
 from cosim.network.buffers import BufferedChannel
-from cosim.network.channel import Medium
-from cosim.network.clock import Alarm, Process, Timer
-from cosim.network.laws import DelayLaw, OneServer
-from cosim.network.layout import Layout
-from cosim.network.network import Network
-from cosim.network.packet import Packet
+from cosim.network.medium import Medium, NetworkLayer
+from cosim.queueing.laws import DelayLaw, OneServer
+from cosim.routing.layout import Layout
 from cosim.scenario.fields import Bitrate, choice
 from cosim.scenario.kinds import register
 
@@ -36,7 +36,7 @@ class Queue(BufferedChannel):
     def replaces_retries(self) -> bool:
         return self.discipline == "preemptive"
 
-    def open(self, network: Network, name: str) -> Medium:
+    def open(self, network: NetworkLayer, name: str) -> Medium:
         return (QueueMedium if self.is_first_come else DisciplinedMedium)(network, name, self)
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
@@ -50,7 +50,7 @@ class Queue(BufferedChannel):
 class QueueMedium(Medium):
     """The plain queue. Most packets of most studies pass through here, so it does nothing that it need not."""
 
-    def __init__(self, network: Network, name: str, settings: Queue) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Queue) -> None:
         super().__init__(network, name)
         self.settings = settings
         self.line: deque[Packet] = deque()  # The first is on the air.
@@ -111,7 +111,7 @@ class QueueMedium(Medium):
 class DisciplinedMedium(Medium):
     """A queue in which packets may overtake or replace each other, or expire."""
 
-    def __init__(self, network: Network, name: str, settings: Queue) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: Queue) -> None:
         super().__init__(network, name)
         self.settings = settings
         self.buffer = settings.new_buffer(network)

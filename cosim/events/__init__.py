@@ -1,0 +1,1 @@
+"""The clock, timers and packets. Nothing else touches SimPy's private parts."""

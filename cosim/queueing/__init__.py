@@ -1,0 +1,1 @@
+"""Delay laws, for the planners."""

@@ -1,0 +1,1 @@
+"""The network at rest: links, loss and delay models, routes, flows and slot tables."""
