@@ -116,8 +116,9 @@ def plan_with(source: Source, settings: Mapping[str, Any], policy: str | None, k
             document = _with_keys(loaded.to_dict(), policy, keys)
             loaded = from_document(document, file=loaded._file, inputs=loaded._inputs)
         variant = variants(loaded, policy)[0]
+        assert variant.planner is not None
         with variant.origin.blamed(), one_blas_thread():
-            proposal = variant.planner.plan(variant)
+            proposal: Proposal = variant.planner.plan(variant)
     except ScenarioError as error:
         if own is None:  # The file has no such key to point to.
             error.key = error.key.removeprefix(f"{join('policies', policy)}.")
@@ -126,6 +127,7 @@ def plan_with(source: Source, settings: Mapping[str, Any], policy: str | None, k
 
 
 def _assemble(variant: Variant, proposal: Proposal, warnings: Sequence[str]) -> Plan:
+    assert variant.planner is not None
     overrides = plain(proposal.overrides)
     planned = variant.override(overrides)
     with variant.origin.blamed():
@@ -166,7 +168,7 @@ def _load_for_plan(source: Any, settings: Mapping[str, Any], policy: str | None,
 
 
 def _default_policy(scenario: Scenario, kind: str | None) -> str:
-    wanted = kinds.find("planner", kind) if kind else None
+    wanted: type | None = kinds.find("planner", kind) if kind else None
     fitting = (each for each in variants(scenario) if each.planner and wanted in (None, type(each.planner)))
     return next((each.policy for each in fitting), scenario.policies[0])
 

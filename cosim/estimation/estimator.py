@@ -12,7 +12,7 @@ from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.routing.layout import Layout
 from cosim.scenario.fields import LONGEST, SECOND, Duration
 from cosim.scenario.kinds import Kind
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.setup import EstimatorKind, Sensor, Setup
 
 DEFAULT_HORIZON = 100_000  # ticks
 
@@ -154,3 +154,6 @@ class Estimator(Kind):
     def follows_origin(self) -> bool:
         """Whether moving the origin of every state and measurement, by way of the drive, leaves its error as it is."""
         return False
+
+
+_CONFORMS: type[EstimatorKind] = Estimator  # for mypy to check

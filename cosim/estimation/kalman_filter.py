@@ -1,6 +1,7 @@
 """The built-in filter in one run: the Python around its compiled loop."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class KalmanFilter(Filter):
         super().__init__(setup := layout.setup)
         ruled = [(i, each, rules[each.name]) for i, each in enumerate(setup.sensors) if each.name in rules]
         bands = {i: each.trigger.band(each, setup.step) for i, each, rule in ruled if rule == "truncated"}
-        held = {i: each.trigger.uniform_variance(each) for i, each, rule in ruled if rule == "uniform"}
+        held = {i: cast(Floats, each.trigger.uniform_variance(each)) for i, each, rule in ruled if rule == "uniform"}
         model = build_model(setup, bands, held, factored=setup.factored)
         watch, tracking = build_watch(setup, model, bands, held)
         state, belief, memory = new_state(model, watch)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from cosim.errors import ScenarioError
 from cosim.scenario.kinds import Kind
-from cosim.scenario.scenario import Variant
+from cosim.scenario.scenario import PlannerKind, Variant
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -59,3 +59,6 @@ class Planner(Kind):
     def plan(self, variant: Variant) -> Proposal:
         """Plan for `variant.setup`. Raise `Infeasible` if no plan exists, and say what would work."""
         raise NotImplementedError
+
+
+_CONFORMS: type[PlannerKind] = Planner  # for mypy to check

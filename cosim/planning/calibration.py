@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cosim.numerics.streams import Streams
 from cosim.planning.base import Infeasible
 from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND
+from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import Sensor, Setup
 from cosim.sensors.samples import Samples
 from cosim.sensors.trigger import FeedbackRule, Post, Rule
@@ -26,7 +28,7 @@ _HUGE = 1e100
 
 
 def threshold_key(sensor: Sensor) -> str:
-    return next((key for key in KEYS if key in type(sensor.trigger).model_fields), "")
+    return next((key for key in KEYS if key in cast(type[Kind], type(sensor.trigger)).model_fields), "")
 
 
 class Paths:

@@ -13,7 +13,7 @@ from cosim.plant.reference import ReferenceNoise
 from cosim.scenario.fields import Flag
 from cosim.scenario.kinds import Kind
 from cosim.scenario.sensors import Placed
-from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
 from cosim.scenario.tables import SensorTable
 
 
@@ -116,3 +116,6 @@ class Plant(Kind):
     def notes(self) -> list[str]:
         """What the user should know about how the plant was read."""
         return []
+
+
+_CONFORMS: type[PlantKind] = Plant  # for mypy to check

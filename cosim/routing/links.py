@@ -12,7 +12,7 @@ from cosim.numerics.arrays import Floats
 from cosim.scenario.fields import Bits, Count, Flag
 from cosim.scenario.keys import join
 from cosim.scenario.kinds import Kind
-from cosim.scenario.setup import Setup
+from cosim.scenario.setup import ChannelKind, Setup
 from cosim.scenario.tables import Delay, Loss
 
 
@@ -155,3 +155,6 @@ class Link:
         if self.settings.retries and isinstance(self.loss, LossModel):
             return self.loss.with_retries(self, self.setup)
         return independent
+
+
+_CONFORMS: type[ChannelKind] = Framing  # for mypy to check

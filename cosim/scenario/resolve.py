@@ -18,7 +18,7 @@ from cosim.scenario.inputs import Context, Inputs
 from cosim.scenario.keys import KeyPath, join
 from cosim.scenario.overrides import Document, apply_edits
 from cosim.scenario.settings import parse, shown
-from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
 from cosim.scenario.tables import OutageTable, ScenarioTable, SensorTable, TrafficTable
 
 
@@ -134,7 +134,7 @@ def _check_ticks(tables: ScenarioTable, step: int) -> None:
         raise ScenarioError(problem, "Shorten `warmup` or lengthen `duration`.", key="warmup")
 
 
-def _dynamics(plant: Any, nodes: Map, step: int, key: str) -> Dynamics:
+def _dynamics(plant: PlantKind, nodes: Map, step: int, key: str) -> Dynamics:
     with located(key):
         dynamics = plant.dynamics(nodes.graph, nodes.sink, step)
         if not all(np.isfinite(matrix).all() for matrix in dynamics.transition(step)):

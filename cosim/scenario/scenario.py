@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.text.documents import read_document
@@ -19,7 +19,13 @@ from cosim.scenario.overrides import Document, apply
 from cosim.scenario.plain import plain
 from cosim.scenario.resolve import Parsed, parse_document, resolve
 from cosim.scenario.settings import shown
-from cosim.scenario.setup import Setup
+from cosim.scenario.setup import KindSettings, Setup
+
+
+class PlannerKind(KindSettings, Protocol):
+    """See `cosim.planning.base.Planner`."""
+
+    def plan(self, variant: "Variant") -> Any: ...  # Proposal
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,7 @@ class Variant:
     origin: Origin
     document: Document  # a scenario of its own: `step_key` stated, with no policies, sweep or plan
     setup: Setup
-    planner: Any  # the policy's `plan`, not yet applied
+    planner: PlannerKind | None  # the policy's `plan`, not yet applied
     inputs: Inputs
 
     @property

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from cosim.scenario.inputs import Context
 from cosim.scenario.keys import join
 from cosim.scenario.overrides import Document, member_table
 from cosim.scenario.settings import parse
-from cosim.scenario.setup import Dynamics, Sensor
+from cosim.scenario.setup import Dynamics, PlantKind, Sensor
 from cosim.scenario.tables import ScenarioTable, SensorTable
 
 
@@ -101,7 +100,7 @@ def keep_reachable(placed: list[Placed], nodes: Map, warnings: list[str]) -> lis
 
 
 def resolve(
-    placed: list[Placed], plant: Any, dynamics: Dynamics, step: Fraction | None, warnings: list[str]
+    placed: list[Placed], plant: PlantKind, dynamics: Dynamics, step: Fraction | None, warnings: list[str]
 ) -> list[Sensor]:
     """With no `step`, samples may fall at any nanosecond."""
     sensors = []
@@ -119,7 +118,7 @@ def resolve(
     return stagger(sensors, [each.table.phase == "staggered" for each in placed], round(step or 1))
 
 
-def _sensor(each: Placed, plant: Any, dynamics: Dynamics, step: Fraction | None) -> Sensor:
+def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction | None) -> Sensor:
     table = each.table
     C = _outputs(each, plant, dynamics)
     R = matrices.covariance(table.R, len(C), "R")
@@ -154,7 +153,7 @@ def _sensor(each: Placed, plant: Any, dynamics: Dynamics, step: Fraction | None)
     return sensor
 
 
-def _on_ticks(time: Fraction | int, step: Fraction, plant: Any, key: str) -> int:
+def _on_ticks(time: Fraction | int, step: Fraction, plant: PlantKind, key: str) -> int:
     """The same number of ticks, once the step has been rounded to the nanosecond."""
     if time % step == 0:
         return time // step * round(step)
@@ -166,7 +165,7 @@ def _on_ticks(time: Fraction | int, step: Fraction, plant: Any, key: str) -> int
     raise ScenarioError(problem, f"Use {' or '.join(nearest)}{other}.", key=key)
 
 
-def _outputs(each: Placed, plant: Any, dynamics: Dynamics) -> Floats:
+def _outputs(each: Placed, plant: PlantKind, dynamics: Dynamics) -> Floats:
     table, states = each.table, dynamics.states
     if table.C is not None and table.measures is not None:
         raise ScenarioError("both `C` and `measures` are given", "Keep one of them.")

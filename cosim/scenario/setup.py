@@ -1,8 +1,9 @@
 """What one policy at one sweep point resolves to: all that the engine and the planners read."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,7 @@ from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
 from cosim.scenario.fields import SECOND
-from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, TrafficTable
+from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, SensorTable, TrafficTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class Sensor:
     clips: bool
     processing_delay: int
     priority: int
-    trigger: Any
+    trigger: "TriggerKind"
     columns: tuple[str, ...] = ()
     spread: bool = False  # whether its phase is random or staggered
     period_excess: float = 0.0  # what a period such as that of 60 Hz has over the nearest whole nanosecond
@@ -123,18 +124,18 @@ class Setup:
     warmup: int
     step: int
     seed: int
-    plant: Any  # the kind, which makes the state path
+    plant: "PlantKind"  # makes the state path
     dynamics: Dynamics  # the truth
     model: Dynamics  # what the filter believes
     sensors: tuple[Sensor, ...]
     graph: nx.DiGraph  # each link has a `channel`, and may have a `bitrate`, `delay`, `loss` or `measured_loss`
     sink: str
     network: NetworkTable
-    channels: dict[str, Any]
+    channels: Mapping[str, "ChannelKind"]
     traffic: dict[str, TrafficTable]  # each with its `node` filled in
     outages: tuple[OutageTable, ...]
     energy: EnergyTable | None
-    estimator: Any
+    estimator: "EstimatorKind"
     notes: tuple[str, ...] = ()  # how its files were read, and what its error is measured against
     warnings: tuple[str, ...] = ()
     noise_step: int = 0  # in continuous time: what `step` is a part of
@@ -188,3 +189,78 @@ class Setup:
             return replace(sensor, phase=int(share * (sensor.period // self.grid)) * self.grid, random_phase=False)
 
         return replace(self, sensors=tuple(drawn(each) if each.random_phase else each for each in self.sensors))
+
+
+# What a setup holds of each family of kinds. The family's base class documents the members, and mypy checks that it
+# has them. `Any` stands only for a class of a later layer, which the comment names.
+
+
+class KindSettings(Protocol):
+    """What every `Kind` has."""
+
+    @property
+    def kind(self) -> str: ...
+    @property
+    def model_fields_set(self) -> set[str]: ...
+    def model_copy(self, *, update: Mapping[str, Any] | None = None) -> Self: ...
+
+
+class PlantKind(KindSettings, Protocol):
+    """See `cosim.plant.base.Plant`."""
+
+    def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics: ...
+    def is_continuous(self) -> bool: ...
+    def natural_duration(self) -> int | None: ...
+    def framed(self, setup: Setup) -> tuple[Setup, bool]: ...
+    def sample_ticks(self, setup: Setup) -> dict[int, Ints]: ...
+    def measured_by_default(self, node: str, table: SensorTable, dynamics: Dynamics) -> tuple[str, ...]: ...
+    def check_sensor(self, sensor: Sensor) -> None: ...
+    def check(self, setup: Setup) -> list[str]: ...
+    def notes(self) -> list[str]: ...
+    def blocks(
+        self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False
+    ) -> Iterator[Any]: ...  # Block
+    def review(self, setup: Setup) -> Any: ...  # Review
+    def scored(self, setup: Setup) -> Any: ...  # Scored
+
+
+class OriginAware(KindSettings, Protocol):
+    """A kind that says whether the origin of the state may be moved."""
+
+    reads_levels: ClassVar[bool]
+
+    def follows_origin(self) -> bool: ...
+
+
+class TriggerKind(OriginAware, Protocol):
+    """See `cosim.sensors.trigger.Trigger`."""
+
+    sends_estimates: ClassVar[bool]
+
+    def payload_bits(self, sensor: Sensor) -> int: ...
+    def payload_values(self, sensor: Sensor) -> int: ...
+    def share_sent(self, sensor: Sensor) -> float | None: ...
+    def most_sent(self, sensor: Sensor) -> float: ...
+    def uniform_variance(self, sensor: Sensor) -> Floats | None: ...
+    def band(self, sensor: Sensor, step: int) -> Any: ...  # Band or None
+    def local_gains(self, sensor: Sensor, setup: Setup) -> Any: ...  # Gains
+    def start(self, post: Any) -> Any: ...  # Post to Rule
+
+
+class ChannelKind(KindSettings, Protocol):
+    """See `cosim.routing.links.Framing`. All else is reached through a `Layout`."""
+
+    @property
+    def shared(self) -> bool: ...
+
+
+class EstimatorKind(OriginAware, Protocol):
+    """See `cosim.estimation.estimator.Estimator`."""
+
+    @property
+    def model(self) -> dict[str, Any]: ...
+    def longest_step(self, setup: Setup, gap: Callable[[], float]) -> float: ...
+    def reach(self, setup: Setup) -> int: ...
+    def caveats(self, setup: Setup) -> list[str]: ...
+    def silence_rules(self, layout: Any) -> dict[str, str]: ...  # Layout
+    def start(self, layout: Any) -> Any: ...  # Layout to Filter

@@ -15,7 +15,7 @@ from cosim.numerics.streams import Streams
 from cosim.routing.layout import Layout
 from cosim.scenario.fields import SECOND, Duration, PositiveDuration, show_time
 from cosim.scenario.kinds import Kind
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.setup import Sensor, Setup, TriggerKind
 from cosim.sensors.gains import Gains
 from cosim.sensors.samples import Samples, quantize
 
@@ -166,3 +166,6 @@ class EventTrigger(Trigger):
 
     def _least_periods(self, sensor: Sensor) -> int:
         return max(1, math.ceil((self.min_interval - 0.5) / (sensor.period + sensor.period_excess)))
+
+
+_CONFORMS: type[TriggerKind] = Trigger  # for mypy to check

@@ -6,7 +6,7 @@ from typing import Any
 
 from cosim.engine.preflight import preflight
 from cosim.engine.tails import UnstableMode
-from cosim.planning.base import Infeasible
+from cosim.planning.base import Infeasible, Proposal
 from cosim.routing.layout import Layout
 from cosim.scenario.plain import plain
 from cosim.scenario.scenario import Variant
@@ -42,7 +42,7 @@ def solve(variant: Variant) -> Answer:
     if variant.planner is None:
         return Answer()
     with variant.origin.blamed(), one_blas_thread():
-        proposal = variant.planner.plan(variant)
+        proposal: Proposal = variant.planner.plan(variant)
     return Answer(plain(proposal.overrides), float(proposal.planned_mse), list(proposal.warnings))
 
 
