@@ -144,7 +144,7 @@ class _Chains:
         losses = np.array([model.good_loss, model.bad_loss])
         to_bad, to_good = model.to_bad or 0, model.to_good or 0
         first = np.array([[1 - to_bad, to_bad], [to_good, 1 - to_good]])
-        later = first @ _drift(model, link.settings.turn(self._layout, link, flow.bits) / SECOND)
+        later = first @ _drift(model, self._layout.channel(link.medium).turn(self._layout, link, flow.bits) / SECOND)
         # With F the step to a failed retry, this power holds F^retries and the sum of the lower powers.
         steps = np.block([[later * losses, np.eye(2)], [np.zeros((2, 2)), np.eye(2)]])
         all_fail, tried = np.hsplit(np.linalg.matrix_power(steps, link.settings.retries)[:2], 2)

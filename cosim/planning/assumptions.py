@@ -1,5 +1,6 @@
 """What the forecasts assume, and the warnings where a scenario differs."""
 
+from cosim.queueing.laws import delay_law
 from cosim.routing.layout import Layout
 from cosim.routing.links import LossModel
 from cosim.scenario.graph import some
@@ -32,7 +33,7 @@ def _channel_caveats(layout: Layout) -> list[str]:
     notes = []
     for medium, carried in layout.carried.items():
         link = carried[0].link
-        law = link.settings.delay_law(layout, medium)
+        law = delay_law(layout, medium)
         if law.assumes:
             notes.append(
                 f"Channel {link.channel!r} is of the kind {link.settings.kind!r}, which has no delay law of its own. "

@@ -47,6 +47,10 @@ class Carried(NamedTuple):
 class LoadModel(Framing):
     """What a channel makes of the flows that are routed over it, before anything runs."""
 
+    def turn(self, layout: "Layout", link: Link, payload: int) -> int:
+        """The mean nanoseconds between a node's packets, if it alone always had one to send."""
+        return link.airtime(payload)
+
     def offered_load(self, layout: "Layout", medium: str) -> float:
         """The share of a medium's capacity that its flows ask for. Above 1, its queues fill."""
         return sum(layout.attempt_rate(each) * each.airtime for each in layout.carried[medium]) / SECOND

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -79,14 +79,6 @@ class Framing(Kind):
     def airtime(self, link: "Link", payload: int) -> int:
         """The same to the nearest nanosecond."""
         return round(self.exact_airtime(link, payload))
-
-    def turn(self, layout: Any, link: "Link", payload: int) -> int:
-        """The mean nanoseconds between a node's packets, if it alone always had one to send."""
-        return link.airtime(payload)
-
-    def delay_law(self, layout: Any, medium: str) -> Any:
-        """See `cosim.queueing.laws.QueueingModel`."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)

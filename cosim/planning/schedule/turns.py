@@ -8,6 +8,7 @@ from cosim.planning.base import Infeasible
 from cosim.planning.periods import Time, common_multiple, exact_period, on_grid, simplest, spelled
 from cosim.planning.refusals import Advice
 from cosim.planning.sensors import sensor_key
+from cosim.queueing.laws import delay_law
 from cosim.queueing.transit import exact_slot
 from cosim.routing.layout import Flow, Layout
 from cosim.scenario.fields import SECOND, show_time
@@ -37,7 +38,7 @@ class Turns:
         self._slots: dict[str, Time] = {}  # their length, for each channel whose table the plan writes
         for medium, carried in self._layout.carried.items():
             link = carried[0].link
-            if (schedule := link.settings.delay_law(self._layout, medium).schedule) and link.settings.shared:
+            if (schedule := delay_law(self._layout, medium).schedule) and link.settings.shared:
                 self._slots[link.channel] = exact_slot(schedule)
             elif schedule:
                 self.notes = [f"Each link of channel {link.channel!r} has its own frame, which the plan leaves alone."]

@@ -68,7 +68,7 @@ class _Adapting(FeedbackRule):
         self.held, self.last, self.spacing = np.zeros(sensor.outputs), -1, (self.least, self.most)
         self.owed = 0.0  # the part of a period by which the pauses so far have fallen short
         watched = layout.route(sensor.node)[: None if self.wants_acknowledgements else 1]
-        turn = max((link.settings.turn(layout, link, sensor.payload_bits) for link in watched), default=0)
+        turn = max((layout.channel(link.medium).turn(layout, link, sensor.payload_bits) for link in watched), default=0)
         self.governor = Governor(_WAIT[trigger.moves], turn, sensor.period)
         self.gauge = RoundTrip(round_trip(layout, sensor)) if self.wants_acknowledgements else OwnQueue()
 
