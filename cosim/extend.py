@@ -6,8 +6,8 @@ from cosim.network.stations import AccessChannel
 from cosim.network.user_medium import StationMedium
 from cosim.planning.base import Infeasible, Planner, Proposal
 from cosim.routing.links import LossModel
-from cosim.scenario.fields import Bitrate, Duration, Probability
 from cosim.scenario.kinds import register
+from cosim.scenario.values.fields import Bitrate, Duration, Probability
 from cosim.sensors.trigger import Rule, Trigger
 
 __all__ = [

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 from cosim.api.common import source_of, warn
 from cosim.api.load import Source, load
 from cosim.files.text.documents import write_atomically
-from cosim.study import store
-from cosim.study.executors import executor
-from cosim.study.fingerprints import identity_of
-from cosim.study.folder import REPORT, Folder, Place, as_path, checked_format, claim, file_names
 from cosim.study.notices import counted
-from cosim.study.progress import Progress, reporting
 from cosim.study.results import Results
 from cosim.study.runner import Runner
+from cosim.study.running.executors import executor
+from cosim.study.running.progress import Progress, reporting
+from cosim.study.storing import store
+from cosim.study.storing.fingerprints import identity_of
+from cosim.study.storing.folder import REPORT, Folder, Place, as_path, checked_format, claim, file_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ class Study(Results):
 
     def plot(self, kind: str = "error", **options: Any) -> "Figure":
         """Draw one of the report's figures: by default, the error of each policy over the sweep."""
-        from cosim.report.figures import plot
+        from cosim.report.figures.catalogue import plot
 
         return plot(self, kind, **options)
 

@@ -20,13 +20,13 @@ from cosim.fitting.columns import choose
 from cosim.fitting.models import MODELS
 from cosim.fitting.selection import Fitted, fit_log
 from cosim.fitting.writing import scenario_text
-from cosim.plant.recording_log import LogTable
-from cosim.report import fits
-from cosim.scenario.fields import LONGEST, SECOND
-from cosim.scenario.plain import plain
-from cosim.scenario.settings import parse
-from cosim.study.progress import Progress
-from cosim.study.threads import one_blas_thread
+from cosim.plant.recording.log import LogTable
+from cosim.report.tables import fits
+from cosim.scenario.values.fields import LONGEST, SECOND
+from cosim.scenario.values.plain import plain
+from cosim.scenario.values.settings import parse
+from cosim.study.running.progress import Progress
+from cosim.study.running.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -11,7 +11,7 @@ _BUILT_IN = (
     "cosim.scenario.topologies",
     "cosim.plant.linear",
     "cosim.plant.diffusion",
-    "cosim.plant.recording",
+    "cosim.plant.recording.plant",
     "cosim.channels",
     "cosim.routing.delays",
     "cosim.routing.losses",

@@ -9,7 +9,7 @@ from cosim.api.kinds import load_kinds
 from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError, suggest
 from cosim.scenario.scenario import Scenario, from_document, from_file, variants
-from cosim.scenario.settings import shown
+from cosim.scenario.values.settings import shown
 
 __all__ = ["Scenario", "Source", "load", "locate", "shipped"]
 

@@ -15,12 +15,13 @@ from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError, located
 from cosim.files.text.documents import read_document, to_toml, write_atomically
 from cosim.planning.base import Proposal
-from cosim.scenario import kinds, pinning
-from cosim.scenario.inputs import Inputs
-from cosim.scenario.keys import join, split
-from cosim.scenario.plain import plain
+from cosim.scenario import kinds
+from cosim.scenario.overrides import pinning
 from cosim.scenario.scenario import Variant, from_document, variants
-from cosim.study.threads import one_blas_thread
+from cosim.scenario.values.inputs import Inputs
+from cosim.scenario.values.keys import join, split
+from cosim.scenario.values.plain import plain
+from cosim.study.running.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +73,7 @@ class Plan:
         target = path if alone else path / "planned.toml"
         files = {target: _spelled(self.scenario, target)}
         if not alone:
-            from cosim.report import style
+            from cosim.report.figures import style
 
             tables = {"candidates.csv": self.candidates, "front.csv": self.front}
             files |= {path / name: _csv(table) for name, table in tables.items() if table is not None and len(table)}

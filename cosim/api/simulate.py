@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from cosim.api.common import first_variant, source_of, warn
 from cosim.api.load import Scenario, Source, load
 from cosim.engine.record import Record, Trace
-from cosim.scenario import limits
+from cosim.scenario.values import limits
 from cosim.study import notices
 from cosim.study.cases import Case, prepare, solve
-from cosim.study.executors import whole
-from cosim.study.fingerprints import fingerprint, identify
-from cosim.study.folder import Place, checked_format, claim, file_names
-from cosim.study.jobs import Job, perform
 from cosim.study.results import TRACES, Results
+from cosim.study.running.executors import whole
+from cosim.study.running.jobs import Job, perform
+from cosim.study.storing.fingerprints import fingerprint, identify
+from cosim.study.storing.folder import Place, checked_format, claim, file_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +94,7 @@ class Run:
 
     def plot(self, kind: str = "trace", **options: Any) -> "Figure":
         """Draw one of the report's figures: by default truth, estimate and confidence band, with the packets."""
-        from cosim.report.figures import plot
+        from cosim.report.figures.catalogue import plot
 
         return plot(results_of(self, traces=True), kind, **options)
 
@@ -134,8 +134,8 @@ class Run:
 
     def _save(self, place: Place, format: str, overwrite: bool, *, is_made: bool) -> Path:
         """Unless the run `is_made`, make it with the folder in hand, so that long traces can go straight there."""
-        from cosim.study import store
-        from cosim.study.streaming import TraceWriter
+        from cosim.study.storing import store
+        from cosim.study.storing.streaming import TraceWriter
 
         format, job = checked_format(format), self._job
         what = f"a run of replication {job.replication}"

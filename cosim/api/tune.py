@@ -11,17 +11,17 @@ from cosim.api.compare import Study, publish
 from cosim.api.load import Scenario, Source, load
 from cosim.errors import located
 from cosim.files.text.documents import to_toml
-from cosim.scenario import limits
-from cosim.scenario.fields import exact, positive
-from cosim.study.executors import executor, whole
-from cosim.study.fingerprints import Identity
-from cosim.study.folder import TUNED, Folder, Place, checked_format, claim, file_names
-from cosim.study.progress import Progress, reporting
-from cosim.study.space import read_bounds
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import exact, positive
+from cosim.study.running.executors import executor, whole
+from cosim.study.running.progress import Progress, reporting
+from cosim.study.running.threads import one_blas_thread
 from cosim.study.spelling import inline
-from cosim.study.store import stage_table
-from cosim.study.threads import one_blas_thread
-from cosim.study.tuning import Tuner
+from cosim.study.storing.fingerprints import Identity
+from cosim.study.storing.folder import TUNED, Folder, Place, checked_format, claim, file_names
+from cosim.study.storing.store import stage_table
+from cosim.study.tuning.space import read_bounds
+from cosim.study.tuning.tuner import Tuner
 
 if TYPE_CHECKING:
     from pandas import DataFrame

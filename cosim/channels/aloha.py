@@ -15,8 +15,8 @@ from cosim.queueing.laws import BySender, DelayLaw
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.routing.timebase import SlotGrid
-from cosim.scenario.fields import LONGEST, SECOND, ExactPeriod, Probability, positive
 from cosim.scenario.kinds import register
+from cosim.scenario.values.fields import LONGEST, SECOND, ExactPeriod, Probability, positive
 
 ByNode = dict[str, float]
 

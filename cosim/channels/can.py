@@ -12,8 +12,8 @@ from cosim.network.stations import AccessChannel, Station, StationMedium
 from cosim.queueing.laws import DelayLaw, OneServer
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
-from cosim.scenario.fields import Flag
 from cosim.scenario.kinds import register
+from cosim.scenario.values.fields import Flag
 
 GAP = 3  # bits between frames
 DATA_BYTES = 8

@@ -19,8 +19,8 @@ from cosim.network.stations import AccessChannel, Station, StationMedium
 from cosim.queueing.laws import ByReceiver, DelayLaw
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
-from cosim.scenario.fields import SECOND, Bitrate, Bits, Count, Flag
 from cosim.scenario.kinds import register
+from cosim.scenario.values.fields import SECOND, Bitrate, Bits, Count, Flag
 
 SYMBOL = 4  # bits
 # In symbols, which take 16 us at 250 kbit/s.

@@ -11,9 +11,9 @@ from cosim.network.medium import Medium, NetworkLayer
 from cosim.queueing.laws import DelayLaw, NoWaiting
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
-from cosim.scenario.fields import Count
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import Count
 
 
 @register("ideal")

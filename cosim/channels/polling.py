@@ -16,9 +16,9 @@ from cosim.network.stations import AccessChannel, StationMedium
 from cosim.queueing.laws import DelayLaw, OneServer
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link, independent_attempts
-from cosim.scenario.fields import SECOND, PositiveBits, choice
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import SECOND, PositiveBits, choice
 
 Order = Annotated[Literal["round_robin", "oldest", "covariance"], choice("round_robin", "oldest", "covariance")]
 _VAIN_ROUNDS = 32  # after which the sink tries only one round for each new sample

@@ -13,8 +13,8 @@ from cosim.network.buffers import BufferedChannel
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.queueing.laws import DelayLaw, OneServer
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import Bitrate, choice
 from cosim.scenario.kinds import register
+from cosim.scenario.values.fields import Bitrate, choice
 
 Service = Annotated[Literal["deterministic", "exponential"], choice("deterministic", "exponential")]
 

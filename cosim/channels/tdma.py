@@ -16,11 +16,11 @@ from cosim.queueing.laws import BySender, DelayLaw
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link
 from cosim.routing.slot_tables import Schedule, build_slots
-from cosim.scenario import fields
-from cosim.scenario.fields import SECOND, Duration, ExactPeriod
 from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
-from cosim.scenario.settings import shown
+from cosim.scenario.values import fields
+from cosim.scenario.values.fields import SECOND, Duration, ExactPeriod
+from cosim.scenario.values.settings import shown
 
 
 def _slots(value: Any) -> str | tuple[str, ...]:

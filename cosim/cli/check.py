@@ -10,7 +10,7 @@ def check(file: File, policy: Policy = None, settings: Settings = None) -> None:
     That is its step, routes, the load offered to each channel, and the modes that no sensor sees. It warns where
     losses leave an unstable plant's error with no mean, or no variance.
     """
-    from cosim.report import check_tables
+    from cosim.report.tables import check as check_tables
     from cosim.scenario.scenario import variants
 
     scenario = options.load(file, settings)

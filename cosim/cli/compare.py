@@ -53,7 +53,8 @@ def compare(
 
 
 def show_study(results: "Results") -> None:
-    from cosim.report import ranking, tables
+    from cosim.report.tables import results as tables
+    from cosim.report.verdict import sentences as ranking
 
     console.say(f"{results.manifest['name']}: {tables.scope(results)}", "bold")
     for text in results.manifest["notes"]:
@@ -67,7 +68,7 @@ def show_study(results: "Results") -> None:
 
 def show_missing(results: "Results") -> None:
     """Say which runs are missing, and exit with a failure if any of them failed."""
-    from cosim.report import tables
+    from cosim.report.tables import results as tables
     from cosim.study.results import failed
 
     for line in tables.missing(results):

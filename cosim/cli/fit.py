@@ -61,7 +61,7 @@ def fit(
     """
     from cosim.api.common import warn
     from cosim.api.fit import fit, scenario_path
-    from cosim.report import fits
+    from cosim.report.tables import fits
 
     try:
         with console.progress(log.name) as advance, warnings.catch_warnings():

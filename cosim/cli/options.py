@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cosim.errors import CosimWarning, ScenarioError
-from cosim.scenario.keys import assignment
+from cosim.scenario.values.keys import assignment
 
 if TYPE_CHECKING:
     from cosim.scenario.scenario import Scenario

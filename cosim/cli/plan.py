@@ -7,7 +7,7 @@ import typer
 
 from cosim.cli import console, options
 from cosim.cli.options import File, Overwrite, Policy, Settings
-from cosim.scenario.keys import assignment, join, split
+from cosim.scenario.values.keys import assignment, join, split
 
 
 def plan(

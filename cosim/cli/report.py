@@ -18,7 +18,8 @@ def report(
     """Rebuild a saved study's report and figures."""
     from cosim.api.compare import read_study
     from cosim.files.text.documents import write_atomically
-    from cosim.report import page, tables
+    from cosim.report import page
+    from cosim.report.tables import results as tables
 
     study = read_study(folder)
     for name, content in page.files(study).items():

@@ -30,8 +30,8 @@ def run(
     --out it also writes the tables and figures.
     """
     from cosim.api.simulate import results_of, simulate
-    from cosim.report import tables
     from cosim.report.entries import describe
+    from cosim.report.tables import results as tables
 
     if out is None and (trace or every):
         raise ScenarioError("a trace has nowhere to go", "Add --out DIR.", key="--every" if every else "--trace")
@@ -58,7 +58,8 @@ def run(
         console.say()
         console.show(grid)
     if out is not None:
-        from cosim.report import figures, style
+        from cosim.report.figures import catalogue as figures
+        from cosim.report.figures import style
 
         out = out.expanduser()  # as the tables' folder was
         for kind in _FIGURES:

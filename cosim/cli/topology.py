@@ -43,7 +43,7 @@ def topology(
     It reads GraphML, GML, node-link JSON, edge lists, tables of positions, Cooja simulations and K7 traces, gzipped
     or not. Without --out or --json, the drawing is NAME.topology.png in the working folder.
     """
-    from cosim.report import graphs
+    from cosim.report.tables import graphs
 
     if out is not None and out.suffix.lower() in (".pdf", ".jpg", ".jpeg", ".eps"):
         raise ScenarioError(f"it cannot draw {out.suffix}", "End the name in .png or .svg.", key="--out", file=out)
@@ -63,7 +63,8 @@ def topology(
 
 
 def _draw(graph: "nx.DiGraph", layout: "Layout | None", title: str, path: Path) -> None:
-    from cosim.report import graphs, maps, style
+    from cosim.report.figures import maps, style
+    from cosim.report.tables import graphs
 
     loads = graphs.link_loads(layout) if layout else {}
     style.save(maps.draw(graphs.outline(graph, layout), loads, title, "offered load"), path)

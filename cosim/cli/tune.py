@@ -10,7 +10,7 @@ from cosim.cli.compare import show_missing
 from cosim.cli.options import File, Format, Out, Overwrite, Policy, Scheduler, Settings, TableFormat, Workers
 from cosim.errors import ScenarioError
 from cosim.report.text import Grid, counted
-from cosim.scenario.keys import assignment
+from cosim.scenario.values.keys import assignment
 
 
 def tune(
@@ -38,7 +38,8 @@ def tune(
     tuned.toml, the scenario with the winner's values.
     """
     from cosim.api.tune import tune
-    from cosim.report import ranking, tables
+    from cosim.report.tables import results as tables
+    from cosim.report.verdict import sentences as ranking
     from cosim.study.spelling import inline
 
     keys = dict(map(_bounds, vary))

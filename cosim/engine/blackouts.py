@@ -15,8 +15,8 @@ from cosim.numerics.arrays import Floats
 from cosim.routing.layout import Flow, Layout
 from cosim.routing.links import Link, LossModel
 from cosim.routing.losses import GilbertElliott, Memoryless
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import SECOND
 from cosim.sensors.triggers.random import Random
 
 _MOST_CHAINS = 5  # bursty links whose states are followed jointly; the rest lose their mean, without bursts

@@ -9,9 +9,9 @@ import numpy as np
 from cosim.estimation.arrivals import Arrivals
 from cosim.numerics.arrays import Floats
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.steps import tidy_below
+from cosim.scenario.values.fields import SECOND, show_time
 
 _NOTICEABLE, _HARMLESS = 0.05, 0.01  # shares of the error
 _CROWDED, _SPARSE = 0.1, 0.03  # other senders that a packet meets on its tick, and would not meet otherwise

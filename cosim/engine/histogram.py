@@ -7,7 +7,7 @@ import numpy as np
 from cosim.engine.record import Columns
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inner, kernel
-from cosim.scenario.fields import SECOND
+from cosim.scenario.values.fields import SECOND
 
 _FINE = 256  # bins to the octave, for quantiles
 _COARSE = 8  # and for pictures

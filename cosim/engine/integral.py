@@ -18,8 +18,8 @@ from cosim.numerics.arrays import Floats, Ints, square_root
 from cosim.numerics.discretize import discretize, mean_noise
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND
 
 _PARTS = 8  # An estimate that holds for some of a part counts in proportion, which is exact for a random walk.
 

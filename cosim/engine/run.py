@@ -10,9 +10,9 @@ import numpy as np
 
 from cosim.engine.coarseness import Rounding
 from cosim.engine.diagnosis import diagnose
-from cosim.engine.holding import Holding
+from cosim.engine.distortion import Distortion
 from cosim.engine.integral import start_score
-from cosim.engine.ledger import Ledger
+from cosim.engine.packet_statistics import PacketStatistics
 from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
 from cosim.engine.tracing import Tracer
 from cosim.estimation.estimator import Estimates, LostDigits
@@ -24,8 +24,8 @@ from cosim.network.traffic import start_traffic
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND
 from cosim.sensors.process import start_sensor
 
 
@@ -67,11 +67,11 @@ class Replication:
         self.clock = Clock()
         self.layout = Layout(setup)
         self.estimator = EstimatorProcess(self.layout, self.clock, stamps=trace is not None)
-        self.ledger, self.holding = Ledger(setup), Holding(setup)
+        self.packets, self.distortion = PacketStatistics(setup), Distortion(setup)
         self.score = start_score(setup, self.streams, self.estimator.filter)
         self.rounding = Rounding(setup) if setup.plant.is_continuous() and not setup.continuous_time else None
         self.network = Network(self.layout, self.clock, self.streams, self.estimator)
-        self.sensors = [start_sensor(index, self.network, self.ledger.log) for index in range(len(setup.sensors))]
+        self.sensors = [start_sensor(index, self.network, self.packets.log) for index in range(len(setup.sensors))]
         start_traffic(self.network)
         self.tracer = Tracer(trace, setup, self.score.scored, self.network, origin) if trace else None
 
@@ -106,19 +106,19 @@ class Replication:
 
     def _settle(self, block: Block, estimates: Estimates) -> None:
         final = block.stop == self.setup.ticks
-        delivered, others = self.estimator.hand_in(final=final), self.ledger.settle(final=final)
-        self.ledger.add_delivered(delivered)
+        delivered, others = self.estimator.hand_in(final=final), self.packets.settle(final=final)
+        self.packets.add_delivered(delivered)
         self.score.add(block, estimates, delivered)
         if self.rounding:
             self.rounding.add(delivered)
         if not self.recentred:
-            self.holding.add(block, delivered)
+            self.distortion.add(block, delivered)
         if self.tracer:
             self.tracer.add(block, estimates, delivered, others)
 
     def _oldest_under_way(self, block: Block) -> int:
         held_back = (sensor.outbox[0] for sensor in self.sensors if sensor.outbox)
-        return min((packet.tick for packet in (*self.ledger.under_way, *held_back)), default=block.start)
+        return min((packet.tick for packet in (*self.packets.under_way, *held_back)), default=block.start)
 
     def _block_size(self) -> int:
         """As many ticks as keep a block's packets, samples and covariances to a few megabytes each."""
@@ -136,9 +136,9 @@ class Replication:
 
     def _record(self) -> Record:
         errors, states = self.score.close()
-        packets, sensors, histograms = self.ledger.close()
+        packets, sensors, histograms = self.packets.close()
         sensors["packets_clipped"] = np.array([sensor.clipped for sensor in self.sensors])
-        sensors["distortion"] = self.holding.distortions()
+        sensors["distortion"] = self.distortion.distortions()
         network, tables, warnings = usage.measure(self.network)
         if self.rounding and self.score.counted:
             warnings |= self.rounding.warnings(

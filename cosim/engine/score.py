@@ -12,8 +12,8 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.consistency import nees
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND
 
 _LARGEST = 1e150  # so that sums of squares stay finite
 

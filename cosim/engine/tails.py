@@ -18,8 +18,8 @@ from cosim.engine.blackouts import blackout_rate, is_exact
 from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import Mode
 from cosim.routing.layout import Flow, Layout
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.values.fields import SECOND
 
 HEAVY, INFINITE = "heavy tails", "infinite mean"
 _ROUNDING = 1e-9

@@ -11,8 +11,8 @@ from cosim.network.network import Network
 from cosim.network.usage import queue_lengths
 from cosim.numerics.arrays import Floats
 from cosim.plant.base import Block, Scored
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND
 
 _QUEUE_SAMPLES = 1000
 

@@ -10,9 +10,9 @@ from pydantic import Field
 from cosim.estimation.arrivals import Arrivals
 from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import LONGEST, SECOND, Duration
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import EstimatorKind, Sensor, Setup
+from cosim.scenario.values.fields import LONGEST, SECOND, Duration
 
 DEFAULT_HORIZON = 100_000  # ticks
 

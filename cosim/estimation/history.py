@@ -42,7 +42,7 @@ class History(NamedTuple):
     values: Floats
 
 
-class Keeper:
+class HistoryBuffer:
     """Owns a `History`: makes room in it, and forgets what lies before `base`."""
 
     def __init__(self, sensors: int, states: int, width: int) -> None:

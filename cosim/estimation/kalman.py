@@ -10,10 +10,10 @@ from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.model import MOST_REMEMBERED
 from cosim.files.text.decoding import some
 from cosim.routing.layout import Layout
-from cosim.scenario import limits
-from cosim.scenario.fields import choice
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Setup
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import choice
 from cosim.sensors.trigger import Centre
 
 _AUTO_AREAS = 32  # outputs; each joins the state, so more would slow a run unasked

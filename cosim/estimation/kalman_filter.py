@@ -7,14 +7,14 @@ import numpy as np
 
 from cosim.estimation import replay
 from cosim.estimation.arrivals import Arrivals, Backlog, joined
-from cosim.estimation.assurance import build_assurance
 from cosim.estimation.checkpoints import forget_before, new_checkpoints
-from cosim.estimation.drift import new_drifts
 from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions
-from cosim.estimation.history import NONE, Keeper
+from cosim.estimation.history import NONE, HistoryBuffer
 from cosim.estimation.model import build_model
-from cosim.estimation.shortcuts import new_tree
-from cosim.estimation.watch import build_watch, new_state
+from cosim.estimation.silence.confidence import build_confidence
+from cosim.estimation.silence.sensors import build_event_sensors, new_state
+from cosim.estimation.span_tree import new_tree
+from cosim.estimation.transitions import new_transitions
 from cosim.events.packet import Codec
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import LEAST_MARGIN, margin
@@ -34,7 +34,7 @@ class KalmanFilter(Filter):
         bands = {i: each.trigger.band(each, setup.step) for i, each, rule in ruled if rule == "truncated"}
         held = {i: cast(Floats, each.trigger.uniform_variance(each)) for i, each, rule in ruled if rule == "uniform"}
         model = build_model(setup, bands, held, factored=setup.factored)
-        watch, tracking = build_watch(setup, model, bands, held)
+        watch, tracking = build_event_sensors(setup, model, bands, held)
         state, belief, memory = new_state(model, watch)
         size = len(model.x0)
 
@@ -46,12 +46,12 @@ class KalmanFilter(Filter):
         self._confirmable = np.array(list(bands), dtype=np.int64)
         self._silences = sum(setup.step / setup.sensors[i].period for i in bands)  # in a tick, at most
         self._pointers = watch.sensors["newest"], watch.sensors["cursor"]
-        self._keeper = Keeper(len(setup.sensors), size, Codec(setup).width)
-        self._listening = replay.Listening(watch, memory, tracking, build_assurance(layout, watch))
-        self.reads_stamps = bool(len(self._listening.assurance.lanes))
+        self._buffer = HistoryBuffer(len(setup.sensors), size, Codec(setup).width)
+        self._listening = replay.Listening(watch, memory, tracking, build_confidence(layout, watch))
+        self.reads_stamps = bool(len(self._listening.confidence.lanes))
         self.revises = setup.continuous_time
         self.can_factor, self.reads_exactly = not model.factored, model.exact
-        self._machine = replay.Machine(
+        self._workspace = replay.Workspace(
             state=state,
             belief=belief,
             motion=model.motion,
@@ -64,7 +64,7 @@ class KalmanFilter(Filter):
             # A span takes its first state as known, and exact readings of that may have no variance at all.
             linear=model.copies == 1 and not (held or len(memory.track_means) or (model.exact and model.factored)),
             revises=self.revises,
-            drifts=new_drifts(size),
+            transitions=new_transitions(size),
             span=new_span(size, factored=model.factored),
         )
         self._tree, self._tree_ticks = new_tree(size, 0), 0
@@ -75,19 +75,19 @@ class KalmanFilter(Filter):
         self._room, self._times = _blank(0, 0, len(setup.model.states)), np.zeros(0, dtype=np.int64)
 
     def load(self, estimates: Estimates, drive: Floats, oldest: int) -> None:
-        keeper, start, waiting = self._keeper, estimates.start, self._backlog.waiting
+        buffer, start, waiting = self._buffer, estimates.start, self._backlog.waiting
         needed = min(oldest, start - self._lookback)
         if waiting:
             needed = int(waiting.tick[waiting.source >= 0].min(initial=needed))
         if len(self._confirmable):
-            needed = keeper.silent_since(needed, self._confirmable)
-        keeper.base = forget_before(self._machine.checkpoints, max(needed, start - self._machine.horizon))
-        keeper.extend(start, drive if self._copies == 1 else np.tile(drive, self._copies))
-        if self._machine.linear and (window := start + len(drive) - keeper.base) > self._tree_ticks:
+            needed = buffer.silent_since(needed, self._confirmable)
+        buffer.base = forget_before(self._workspace.checkpoints, max(needed, start - self._workspace.horizon))
+        buffer.extend(start, drive if self._copies == 1 else np.tile(drive, self._copies))
+        if self._workspace.linear and (window := start + len(drive) - buffer.base) > self._tree_ticks:
             self._tree_ticks = window + window // 2
-            self._tree = new_tree(len(self._machine.belief.x), self._tree_ticks)
+            self._tree = new_tree(len(self._workspace.belief.x), self._tree_ticks)
         self._estimates = estimates
-        self._revised = self._machine.marks[replay.REVISIONS] = 0
+        self._revised = self._workspace.marks[replay.REVISIONS] = 0
 
     def catch_up(self, arrivals: Arrivals, until: int) -> None:
         first, stop = self._log(arrivals, until)
@@ -124,10 +124,10 @@ class KalmanFilter(Filter):
         return [before - error(sample) for sample in samples]
 
     def _run(self, arrivals: tuple[int, int], times: tuple[int, int], out: Estimates, trial: Ints = _NO_TRIAL) -> None:
-        machine, listening, outlet = self._machine, self._listening, replay.Outlet(out, self._room, self._times)
-        history = self._keeper.history
-        self._revised = replay.catch_up(machine, listening, history, self._tree, arrivals, times, outlet, trial)
-        if margin(machine.belief) < self._least_margin or margin(listening.tracking.work) < LEAST_MARGIN:
+        work, listening, outlet = self._workspace, self._listening, replay.Outlet(out, self._room, self._times)
+        history = self._buffer.history
+        self._revised = replay.catch_up(work, listening, history, self._tree, arrivals, times, outlet, trial)
+        if margin(work.belief) < self._least_margin or margin(listening.tracking.work) < LEAST_MARGIN:
             raise LostDigits
 
     def _make_room(self, count: int) -> None:
@@ -150,8 +150,8 @@ class KalmanFilter(Filter):
             arrivals = self._backlog.release(self._announced(arrivals), until)
         known = arrivals.arrived if self.revises else -(-arrivals.arrived // step) * step
 
-        where = self._keeper.reserve(len(known), self._pointers)
-        rows = self._keeper.history.packets[where]
+        where = self._buffer.reserve(len(known), self._pointers)
+        rows = self._buffer.history.packets[where]
         rows["sensor"], rows["known"] = np.maximum(arrivals.source, NONE), known
         rows["tick"] = known // step if self._late == "as_fresh" else arrivals.tick
         if len(self._listening.watch.sensors):
@@ -159,7 +159,7 @@ class KalmanFilter(Filter):
             rows["handed"], rows["arrived"] = arrivals.handed, arrivals.arrived
             if self.setup.off_ticks:
                 rows["sensor"][arrivals.sequence < 0] = NONE
-        self._keeper.history.values[where] = arrivals.values
+        self._buffer.history.values[where] = arrivals.values
         return where.start, where.stop
 
     def _announced(self, arrivals: Arrivals) -> Arrivals:

@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-from cosim.estimation import shortcuts
-from cosim.estimation.assurance import Assurance, hear, vouch
+from cosim.estimation import span_tree
 from cosim.estimation.checkpoints import Checkpoints, restore, save
-from cosim.estimation.drift import Drifts, drift, longest
 from cosim.estimation.estimator import Estimates
 from cosim.estimation.history import NONE, History, file_by_tick, next_filed
 from cosim.estimation.model import Corrections, Motion, Outputs
 from cosim.estimation.sample_ticks import SampleTicks, has_sample
-from cosim.estimation.shortcuts import Tree
-from cosim.estimation.silence import fuse_payload, listen
-from cosim.estimation.watch import Memory, Tracking, Watch
+from cosim.estimation.silence.confidence import Confidence, hear, vouch
+from cosim.estimation.silence.rules import fuse_payload, listen
+from cosim.estimation.silence.sensors import EventSensors, Memory, Tracking
+from cosim.estimation.span_tree import Tree
+from cosim.estimation.transitions import Transitions, drift, longest
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inline, inner, kernel
 from cosim.numerics.kalman import Gaussian, covariance, fuse, predict, product, spread
@@ -27,7 +27,7 @@ REVISIONS = 3  # not a tick: how many the block has
 _RARELY = 32  # ticks: the longest that the filter goes on without a checkpoint
 
 
-class Machine(NamedTuple):
+class Workspace(NamedTuple):
     """The whole filter. `belief` and `memory` are views of `state`."""
 
     state: Floats
@@ -41,17 +41,17 @@ class Machine(NamedTuple):
     horizon: int  # ticks
     linear: bool  # whether stretches without silence can be jumped over
     revises: bool  # whether news between ticks counts at once
-    drifts: Drifts
+    transitions: Transitions
     span: Span
 
 
 class Listening(NamedTuple):
     """The part that uses silence. A filter that ignores it has an empty one, since None would be compiled apart."""
 
-    watch: Watch
+    watch: EventSensors
     memory: Memory
     tracking: Tracking
-    assurance: Assurance
+    confidence: Confidence
 
 
 class Outlet(NamedTuple):
@@ -64,7 +64,7 @@ class Outlet(NamedTuple):
 
 @kernel
 def catch_up(
-    machine: Machine,
+    work: Workspace,
     listening: Listening,
     history: History,
     tree: Tree,
@@ -78,14 +78,14 @@ def catch_up(
     With rows of (sensor, tick) in `trial`, in the order of their ticks, the one estimate is as if those samples had
     arrived too and shown nothing unexpected. It returns the number of revisions in the block.
     """
-    (index, last), (time, until), step, marks = arrivals, times, machine.step, machine.marks
+    (index, last), (time, until), step, marks = arrivals, times, work.step, work.marks
     now, listens = time // step, len(listening.watch.sensors) > 0
     tried_from, tried_to = (trial[0, 1], trial[len(trial) - 1, 1]) if len(trial) else (NEVER, NEVER)
     while True:
         news = history.packets[index].known if index < last else NEVER
-        if machine.revises and not len(trial):
-            if listens and time < listening.assurance.due[0] and marks[REVISIONS] + last - index < len(outlet.times):
-                news = min(news, listening.assurance.due[0])
+        if work.revises and not len(trial):
+            if listens and time < listening.confidence.due[0] and marks[REVISIONS] + last - index < len(outlet.times):
+                news = min(news, listening.confidence.due[0])
             time = min((now + 1) * step, max(news, time))
         else:
             time = (now + 1) * step
@@ -95,67 +95,67 @@ def catch_up(
 
         changed, seen = tried_from, marks[_NEWEST]
         while index < last and history.packets[index].known <= time:
-            changed = min(changed, _admit(machine, listening, history, tree, index))
+            changed = min(changed, _admit(work, listening, history, tree, index))
             index += 1
         if listens and not len(trial):
-            changed = min(changed, vouch(listening.assurance, listening.watch, history.packets, time))
+            changed = min(changed, vouch(listening.confidence, listening.watch, history.packets, time))
         on_tick = time == now * step
         if changed > now and not on_tick:
             continue
-        changed = max(min(changed, now), now - machine.horizon)
+        changed = max(min(changed, now), now - work.horizon)
 
-        tick = _rewind(machine, history, changed, now)
-        plain_from = _plain_from(listening, machine.linear)
+        tick = _rewind(work, history, changed, now)
+        plain_from = _plain_from(listening, work.linear)
         while True:
             target, reached = changed if tick < changed else now, tick
             if plain_from <= tick < target - 1 and not tried_from <= tick <= tried_to:
-                reached = _jump(machine, history, tree, tick, target, seen)
+                reached = _jump(work, history, tree, tick, target, seen)
             if reached == target:
                 tick = reached  # It needs no checkpoint, with the last only one jump behind.
             if reached == tick:
-                _take_in(machine, listening, history, tick, trial)
+                _take_in(work, listening, history, tick, trial)
                 if tick == now:
                     break
-                predict(machine.belief, machine.motion.F, history.drive[tick - history.origin], machine.motion.Q)
+                predict(work.belief, work.motion.F, history.drive[tick - history.origin], work.motion.Q)
                 reached += 1
             tick = reached
             if tick <= tried_from:
-                save(machine.checkpoints, tick, machine.state)
+                save(work.checkpoints, tick, work.state)
 
         out, row = (outlet.ticks, now - outlet.ticks.start) if on_tick else (outlet.revisions, marks[REVISIONS])
-        _publish(machine.belief, out, row)
+        _publish(work.belief, out, row)
         if not on_tick:
             outlet.times[row], marks[REVISIONS] = time, row + 1
-        if machine.linear and not listens:
+        if work.linear and not listens:
             news = min(history.packets[index].known - 1, until) if index < last else until
-            now = _coast(machine, history, outlet.ticks, now, news // step + 1)
+            now = _coast(work, history, outlet.ticks, now, news // step + 1)
             time = max(time, now * step)
         marks[_ESTIMATED] = -2 if len(trial) else now
 
 
 @inline
-def _admit(machine: Machine, listening: Listening, history: History, tree: Tree, index: int) -> int:
+def _admit(work: Workspace, listening: Listening, history: History, tree: Tree, index: int) -> int:
     """File an arrival, and return the first tick that it bears on."""
     packet, changed = history.packets[index], NEVER
     if packet.sensor >= 0:
         file_by_tick(history, index)
-        shortcuts.invalidate(tree, packet.tick)
-        changed, machine.marks[_NEWEST] = packet.tick, max(machine.marks[_NEWEST], packet.tick)
+        span_tree.invalidate(tree, packet.tick)
+        changed, work.marks[_NEWEST] = packet.tick, max(work.marks[_NEWEST], packet.tick)
     if len(listening.watch.sensors):
-        changed = min(changed, hear(listening.assurance, listening.watch, history.packets, index))
+        changed = min(changed, hear(listening.confidence, listening.watch, history.packets, index))
     return changed
 
 
 @inline
-def _rewind(machine: Machine, history: History, changed: int, now: int) -> int:
+def _rewind(work: Workspace, history: History, changed: int, now: int) -> int:
     """Put the filter just before the measurements of some tick no later than `changed`, and return that tick."""
-    if changed < now or machine.marks[_ESTIMATED] != now - 1:
-        machine.marks[_REPLAYED] = now if now else -NEVER
-        return restore(machine.checkpoints, changed, machine.state)
-    predict(machine.belief, machine.motion.F, history.drive[now - 1 - history.origin], machine.motion.Q)
+    if changed < now or work.marks[_ESTIMATED] != now - 1:
+        work.marks[_REPLAYED] = now if now else -NEVER
+        return restore(work.checkpoints, changed, work.state)
+    predict(work.belief, work.motion.F, history.drive[now - 1 - history.origin], work.motion.Q)
     # While nothing comes late, a rare checkpoint is enough.
-    if now % _RARELY == 0 or now - machine.marks[_REPLAYED] < 1000:
-        save(machine.checkpoints, now, machine.state)
+    if now % _RARELY == 0 or now - work.marks[_REPLAYED] < 1000:
+        save(work.checkpoints, now, work.state)
     return now
 
 
@@ -169,10 +169,10 @@ def _plain_from(listening: Listening, linear: bool) -> int:
 
 
 @inline
-def _take_in(machine: Machine, listening: Listening, history: History, tick: int, trial: Ints) -> None:
+def _take_in(work: Workspace, listening: Listening, history: History, tick: int, trial: Ints) -> None:
     """Use all that is known about one tick."""
-    belief, outputs = machine.belief, machine.outputs
-    _correct(belief, machine.corrections, listening.watch.samples, machine.motion.no_drive, tick)
+    belief, outputs = work.belief, work.outputs
+    _correct(belief, work.corrections, listening.watch.samples, work.motion.no_drive, tick)
     index = history.heads[tick - history.origin]
     while index != NONE:
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
@@ -185,32 +185,32 @@ def _take_in(machine: Machine, listening: Listening, history: History, tick: int
 
 
 @inline
-def _jump(machine: Machine, history: History, tree: Tree, tick: int, target: int, seen: int) -> int:
+def _jump(work: Workspace, history: History, tree: Tree, tick: int, target: int, seen: int) -> int:
     """Cross several ticks on the way to `target` in one step, if that pays, and return the tick reached.
 
     Building a span is expensive, so it is used only over a long way, or over ticks up to `seen`, which earlier
     replays have crossed and later ones may cross again.
     """
-    belief, drifts, motion, stop = machine.belief, machine.drifts, machine.motion, target
-    if seen - tick >= 2 << tree.leaf or target - tick > longest(drifts, history):
-        level = shortcuts.longest_jump(tree, tick, target)
+    belief, transitions, motion, stop = work.belief, work.transitions, work.motion, target
+    if seen - tick >= 2 << tree.leaf or target - tick > longest(transitions, history):
+        level = span_tree.longest_jump(tree, tick, target)
         if level != NONE:
-            slot = shortcuts.find(tree, level, tick, machine.span, history, motion, machine.outputs)
-            shortcuts.jump(belief, tree, slot)
+            slot = span_tree.find(tree, level, tick, work.span, history, motion, work.outputs)
+            span_tree.jump(belief, tree, slot)
             return tick + (1 << (tree.leaf + level))
-        stop = min(target, shortcuts.next_start(tree, tick), tick + longest(drifts, history))
-    if tick <= machine.marks[_NEWEST]:
+        stop = min(target, span_tree.next_start(tree, tick), tick + longest(transitions, history))
+    if tick <= work.marks[_NEWEST]:
         stop = next_filed(history, tick, stop)
     if stop - tick < 2:
         return tick
-    drift(belief, drifts, tick, stop, history, motion, machine.span.end)
+    drift(belief, transitions, tick, stop, history, motion, work.span.end)
     return stop
 
 
 @inline
-def _coast(machine: Machine, history: History, out: Estimates, now: int, news: int) -> int:
+def _coast(work: Workspace, history: History, out: Estimates, now: int, news: int) -> int:
     """Estimate the ticks after `now`, short of the next `news` and the next rare checkpoint. Return the last."""
-    belief, motion, stop = machine.belief, machine.motion, min(news, (now // _RARELY + 1) * _RARELY)
+    belief, motion, stop = work.belief, work.motion, min(news, (now // _RARELY + 1) * _RARELY)
     if len(belief.x) == 1 and not (len(out.readout) or belief.factored):
         belief.x[0], belief.P[0, 0] = _coast_scalar(belief.x[0], belief.P[0, 0], motion, history, out, now + 1, stop)
     else:

@@ -12,7 +12,7 @@ from cosim.files.tables.cells import split_unit, words
 from cosim.files.text.decoding import count, some
 from cosim.files.text.units import unit_factor
 from cosim.numerics.arrays import Floats
-from cosim.scenario import limits
+from cosim.scenario.values import limits
 
 FEWEST_VALUES = 40
 MOST_COLUMNS = 200

@@ -9,7 +9,7 @@ from cosim.fitting.filtering import Part, run_filter
 from cosim.fitting.stretches import Mask, Series, Stretches
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
-from cosim.plant.recording_replay import sampled
+from cosim.plant.recording.replay import sampled
 
 MULTIPLES = (2, 4, 8, 16, 32)  # of the log's period
 SCALES = (0.5, 1, 1.5, 2, 3, 5, 8, 16)  # of a column's typical change

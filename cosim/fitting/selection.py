@@ -16,13 +16,13 @@ from cosim.fitting.models import MODELS, Columns
 from cosim.fitting.policies import Trial
 from cosim.fitting.progress import Report, reporting
 from cosim.fitting.stretches import Series, Split, Stretches, choose_step, split
-from cosim.plant.recording_angles import read_angles
-from cosim.plant.recording_faults import gap_mark, spike_heights
-from cosim.plant.recording_log import on_ticks, usual_period
-from cosim.plant.recording_replay import usual_spacing
-from cosim.plant.recording_signals import prepare
-from cosim.scenario import limits
-from cosim.scenario.fields import SECOND
+from cosim.plant.recording.angles import read_angles
+from cosim.plant.recording.faults import gap_mark, spike_heights
+from cosim.plant.recording.log import on_ticks, usual_period
+from cosim.plant.recording.replay import usual_spacing
+from cosim.plant.recording.signals import prepare
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import SECOND
 
 _FEWEST_FITTED, _FEWEST_CHECKED = 10, 3  # values of each column
 

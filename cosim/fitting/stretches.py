@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from cosim.files.logs.recordings import Recording
 from cosim.fitting.transitions import Gaps, distinct, index_gaps
 from cosim.numerics.arrays import Floats, Ints
-from cosim.plant.recording_log import on_ticks
-from cosim.scenario.fields import SECOND
+from cosim.plant.recording.log import on_ticks
+from cosim.scenario.values.fields import SECOND
 
 _LONGEST_GAP = 50  # usual gaps without any value, after which the filter starts afresh
 _MOST_VALUES, _MOST_ROWS = 75_000, 12_000  # to fit on, and again to check on, which bounds the time that a fit takes

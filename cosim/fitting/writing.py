@@ -10,9 +10,9 @@ from cosim.files.text.documents import to_toml
 from cosim.fitting.models import MODELS, rounded
 from cosim.fitting.policies import MULTIPLES, SCALES
 from cosim.fitting.selection import Fitted
-from cosim.plant.recording_angles import spell
-from cosim.scenario.fields import show_time
-from cosim.scenario.keys import join
+from cosim.plant.recording.angles import spell
+from cosim.scenario.values.fields import show_time
+from cosim.scenario.values.keys import join
 
 
 def scenario_text(fitted: Fitted, log: Mapping[str, Any]) -> str:

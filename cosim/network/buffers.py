@@ -11,8 +11,8 @@ from cosim.events.packet import IN_FLIGHT, Packet
 from cosim.network.channel import Channel
 from cosim.network.medium import NetworkLayer
 from cosim.routing.layout import Carried, Layout
-from cosim.scenario.fields import LONGEST, SECOND, Count, PositiveDuration, choice
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import LONGEST, SECOND, Count, PositiveDuration, choice
 
 Discipline = Annotated[
     Literal["fifo", "lifo", "priority", "freshest", "preemptive"],

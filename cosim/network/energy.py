@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 
 from cosim.events.clock import OUTAGE, Clock
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
 from cosim.scenario.tables import EnergyTable
+from cosim.scenario.values.fields import SECOND
 
 
 class Radio:

@@ -11,7 +11,7 @@ from cosim.network.buffers import BufferedChannel
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
-from cosim.scenario.fields import Bitrate, show_time
+from cosim.scenario.values.fields import Bitrate, show_time
 
 
 class AccessChannel(BufferedChannel):

@@ -8,8 +8,8 @@ from cosim.events.packet import new_packets
 from cosim.events.timers import Timer
 from cosim.network.network import Network
 from cosim.routing.layout import Flow
-from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
+from cosim.scenario.values.fields import SECOND
 
 
 def start_traffic(network: Network) -> None:

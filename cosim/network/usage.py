@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from cosim.network.network import Network
-from cosim.scenario.fields import SECOND
+from cosim.scenario.values.fields import SECOND
 
 Columns = dict[str, Any]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cosim.numerics.riccati import Cycle
+from cosim.numerics.riccati.solver import Cycle
 from cosim.numerics.streams import Streams
 from cosim.planning.forecast import FINAL, Forecaster
 from cosim.planning.refusals import Advice, explain

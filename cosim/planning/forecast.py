@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
-from cosim.numerics.riccati import Cycle, stack
+from cosim.numerics.riccati.solver import Cycle, stack
 from cosim.planning.alignments import STEADY, drawn_phases, lattice_phases
 from cosim.planning.reduction import Reduction
 from cosim.planning.sensors import is_on

@@ -8,10 +8,10 @@ from functools import lru_cache
 from typing import Any
 
 from cosim.errors import ScenarioError
-from cosim.scenario import fields
-from cosim.scenario.fields import show_time
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.values import fields
+from cosim.scenario.values.fields import show_time
 
 Time = int | Fraction  # nanoseconds
 

@@ -11,9 +11,9 @@ import numpy as np
 from cosim.numerics.arrays import Floats, Ints, symmetric
 from cosim.numerics.balance import Mask, closure, leading_to
 from cosim.numerics.modes import Mode, growth_rates, observed_part, undetectable_modes
-from cosim.numerics.riccati import Riccati
-from cosim.scenario.fields import SECOND
+from cosim.numerics.riccati.solver import Riccati
 from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.values.fields import SECOND
 
 
 class Reduction:

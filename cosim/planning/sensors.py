@@ -7,13 +7,13 @@ from pydantic import Field, ValidationError, WithJsonSchema, WrapValidator
 
 from cosim.errors import ScenarioError, suggest
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import one_or_more
-from cosim.scenario.keys import join
-from cosim.scenario.overrides import member_table
+from cosim.scenario.overrides.application import member_table
 from cosim.scenario.scenario import Variant
 from cosim.scenario.sensors import stagger
-from cosim.scenario.settings import translate
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import one_or_more
+from cosim.scenario.values.keys import join
+from cosim.scenario.values.settings import translate
 
 Value = TypeVar("Value")
 

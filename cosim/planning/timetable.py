@@ -10,8 +10,8 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.planning.periods import Time, common_multiple, exact_period
 from cosim.queueing.queues import EDGES
 from cosim.queueing.transit import Handovers, Transit
-from cosim.scenario import limits
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.values import limits
 from cosim.sensors.triggers.pattern import Pattern
 
 _MOST_SAMPLES = 1_000_000

@@ -10,11 +10,11 @@ from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.plant.reference import ReferenceNoise
-from cosim.scenario.fields import Flag
 from cosim.scenario.kinds import Kind
 from cosim.scenario.sensors import Placed
 from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
 from cosim.scenario.tables import SensorTable
+from cosim.scenario.values.fields import Flag
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
-from cosim.scenario import matrices
+from cosim.scenario.values import matrices
 
 _WORST_CONDITION = 1e12  # which leaves four digits
 

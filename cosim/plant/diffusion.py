@@ -5,12 +5,12 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.plant.simulated import SimulatedPlant
-from cosim.scenario import limits
-from cosim.scenario.fields import Length, NonNegative
 from cosim.scenario.graph import distances, some
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Dynamics
 from cosim.scenario.tables import SensorTable
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import Length, NonNegative
 
 
 @register("diffusion")

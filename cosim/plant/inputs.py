@@ -10,11 +10,11 @@ from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
 from cosim.numerics.discretize import input_gain
-from cosim.scenario import matrices
-from cosim.scenario.fields import SECOND, Duration, show_time
-from cosim.scenario.inputs import Context
-from cosim.scenario.settings import Settings, parse, shown
 from cosim.scenario.setup import Dynamics, Steps
+from cosim.scenario.values import matrices
+from cosim.scenario.values.fields import SECOND, Duration, show_time
+from cosim.scenario.values.inputs import Context
+from cosim.scenario.values.settings import Settings, parse, shown
 
 _HOW = 'Give a constant vector, or steps such as `{ times = [0, "5 s"], values = [[1], [0]] }`.'
 

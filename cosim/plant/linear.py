@@ -11,13 +11,13 @@ from cosim.errors import ScenarioError, located
 from cosim.plant.descriptor import divided
 from cosim.plant.simulated import SimulatedPlant
 from cosim.plant.system import System
-from cosim.scenario import fields, limits, matrices
-from cosim.scenario.fields import Names
-from cosim.scenario.inputs import Context
 from cosim.scenario.kinds import register
-from cosim.scenario.matrices import Matrix
 from cosim.scenario.sensors import Placed
 from cosim.scenario.setup import Dynamics
+from cosim.scenario.values import fields, limits, matrices
+from cosim.scenario.values.fields import Names
+from cosim.scenario.values.inputs import Context
+from cosim.scenario.values.matrices import Matrix
 
 
 @register("linear")

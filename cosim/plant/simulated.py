@@ -15,10 +15,10 @@ from cosim.plant import origin
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
 from cosim.plant.noise import ProcessNoise
-from cosim.scenario import matrices
-from cosim.scenario.fields import SECOND
-from cosim.scenario.matrices import Matrix
 from cosim.scenario.setup import Dynamics, Setup
+from cosim.scenario.values import matrices
+from cosim.scenario.values.fields import SECOND
+from cosim.scenario.values.matrices import Matrix
 
 
 class SimulatedPlant(Plant):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cosim.errors import ScenarioError, located
-from cosim.scenario import fields
-from cosim.scenario.inputs import Context
+from cosim.scenario.values import fields
+from cosim.scenario.values.inputs import Context
 
 _ANY_PERIOD = -1  # as a sample time: discrete, with the period left open
 _LABELS = ("StateName", "StateNames", "state_labels", "state_names", "states")

@@ -10,7 +10,7 @@ from cosim.numerics.arrays import Floats
 from cosim.queueing.queues import EXPONENTIAL, UNIFORM, WEIGHTS, Queue
 from cosim.queueing.transit import FULL, Handovers, Transit
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import SECOND
+from cosim.scenario.values.fields import SECOND
 
 
 @dataclass(frozen=True)

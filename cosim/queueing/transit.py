@@ -16,9 +16,9 @@ from cosim.queueing.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
 from cosim.routing.layout import Flow, Layout
 from cosim.routing.links import Link
 from cosim.routing.slot_tables import Schedule
-from cosim.scenario import limits
-from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import TrafficTable
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import SECOND
 
 FULL = 0.99  # the load above which a queue of random arrivals counts as overloaded
 _PROPAGATIONS = 2048  # values that stand for a distribution

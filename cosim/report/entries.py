@@ -11,9 +11,9 @@ from cosim.engine.tails import HEAVY, INFINITE
 from cosim.errors import ScenarioError, suggest
 from cosim.numerics.arrays import Floats
 from cosim.report.text import setting
-from cosim.study.ranking import by_variant, ranking_table
 from cosim.study.results import Results, VariantNotes, row_numbers
-from cosim.study.statistics import Saving, interval, saving
+from cosim.study.statistics.intervals import Saving, interval, saving
+from cosim.study.statistics.ranking import by_variant, ranking_table
 
 _MOST_POLICIES = 18
 

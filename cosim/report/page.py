@@ -12,8 +12,9 @@ import jinja2
 
 from cosim.errors import CosimWarning
 from cosim.files.text.documents import to_toml
-from cosim.report import ranking, tables
+from cosim.report.tables import results as tables
 from cosim.report.text import Grid, printable
+from cosim.report.verdict import sentences as ranking
 from cosim.study.results import Results
 
 if TYPE_CHECKING:
@@ -63,7 +64,9 @@ def tables_html(title: str, grids: Sequence[Grid], lead: str = "", warnings: Ite
 
 
 def _images(results: Results, saved: Sequence[str]) -> dict[str, _Image]:
-    from cosim.report import figures  # Matplotlib is slow to load, and a notebook's tables do not need it.
+    from cosim.report.figures import (
+        catalogue as figures,  # Matplotlib is slow to load, and a notebook's tables do not need it.
+    )
 
     images = {}
     for kind in figures.KINDS:
@@ -91,7 +94,7 @@ def _scenario(document: dict[str, Any]) -> tuple[str, str]:
 
 
 def _page(results: Results, images: dict[str, _Image]) -> str:
-    from cosim.report import style
+    from cosim.report.figures import style
 
     manifest = results.manifest
     verdict, *more = ranking.findings(results)
@@ -118,7 +121,7 @@ def _page(results: Results, images: dict[str, _Image]) -> str:
 
 
 def _embed(figure: "Figure", *, with_png: bool) -> _Image:
-    from cosim.report import style
+    from cosim.report.figures import style
 
     if reason := style.why_empty(figure):
         return _Image(reason=reason)

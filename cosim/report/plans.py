@@ -10,7 +10,7 @@ import numpy as np
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Proposal
 from cosim.report.text import NOTHING, Grid, counted, number, quantity, shorten
-from cosim.scenario.keys import split
+from cosim.scenario.values.keys import split
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +66,7 @@ def grids(proposal: Proposal) -> list[Grid]:
 
 
 def plot(proposal: Proposal, title: str) -> "Figure":
-    from cosim.report import style
+    from cosim.report.figures import style
 
     curve, table = proposal.curve, _drawable(proposal)
     if curve is None or not len(table):

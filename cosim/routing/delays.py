@@ -13,9 +13,9 @@ from cosim.files.tables.table import find_column, read_table
 from cosim.files.text.units import unit_factor
 from cosim.numerics.arrays import Floats
 from cosim.routing.links import DelayDistribution
-from cosim.scenario.fields import LONGEST, SECOND, Duration, Name, PositiveDuration, show_time
-from cosim.scenario.inputs import Context
 from cosim.scenario.kinds import register
+from cosim.scenario.values.fields import LONGEST, SECOND, Duration, Name, PositiveDuration, show_time
+from cosim.scenario.values.inputs import Context
 
 
 @register("uniform")

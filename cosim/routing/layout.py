@@ -12,11 +12,11 @@ import networkx as nx
 from cosim.errors import located
 from cosim.routing.links import DelayDistribution, Framing, Link, LossModel
 from cosim.routing.timebase import pace
-from cosim.scenario import limits
-from cosim.scenario.fields import SECOND
-from cosim.scenario.keys import join
 from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.tables import TrafficTable
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import SECOND
+from cosim.scenario.values.keys import join
 
 Result = TypeVar("Result")
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from cosim.errors import located
 from cosim.numerics.arrays import Floats
-from cosim.scenario.fields import Bits, Count, Flag
-from cosim.scenario.keys import join
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import ChannelKind, Setup
 from cosim.scenario.tables import Delay, Loss
+from cosim.scenario.values.fields import Bits, Count, Flag
+from cosim.scenario.values.keys import join
 
 
 def independent_attempts(loss: float, retries: int) -> tuple[float, float]:

@@ -12,8 +12,11 @@ from pydantic import AfterValidator, PrivateAttr, ValidationInfo, model_validato
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.k7 import LinkTrace, Steps, read_k7
 from cosim.routing.links import Link, LossModel, independent_attempts
-from cosim.scenario import limits
-from cosim.scenario.fields import (
+from cosim.scenario.graph import distances
+from cosim.scenario.kinds import register
+from cosim.scenario.setup import Setup
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import (
     SECOND,
     Count,
     Duration,
@@ -26,10 +29,7 @@ from cosim.scenario.fields import (
     Probability,
     positive,
 )
-from cosim.scenario.graph import distances
-from cosim.scenario.inputs import Context
-from cosim.scenario.kinds import register
-from cosim.scenario.setup import Setup
+from cosim.scenario.values.inputs import Context
 
 Loses = Callable[[int], bool]
 

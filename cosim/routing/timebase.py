@@ -2,8 +2,8 @@
 
 from fractions import Fraction
 
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND
 
 
 def pace(setup: Setup) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
-from cosim.scenario import kinds, limits
+from cosim.scenario import kinds
 from cosim.scenario.tables import NetworkTable
 from cosim.scenario.topologies import add_links
+from cosim.scenario.values import limits
 
 _EARTH_RADIUS = 6_371_000
 

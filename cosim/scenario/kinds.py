@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 from pydantic import PlainValidator, ValidationInfo
 
 from cosim.errors import ScenarioError, suggest
-from cosim.scenario.settings import Settings, parse, shown
+from cosim.scenario.values.settings import Settings, parse, shown
 
 DEFAULTS = {"plant": "linear", "trigger": "periodic", "estimator": "kalman", "topology": "file"}
 

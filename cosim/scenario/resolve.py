@@ -10,16 +10,17 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.models.matrices import read_model
-from cosim.scenario import kinds, limits, matrices, sensors, steps
-from cosim.scenario.edits import leaves
-from cosim.scenario.fields import show_time
+from cosim.scenario import kinds, sensors, steps
 from cosim.scenario.graph import Map
-from cosim.scenario.inputs import Context, Inputs
-from cosim.scenario.keys import KeyPath, join
-from cosim.scenario.overrides import Document, apply_edits
-from cosim.scenario.settings import parse, shown
+from cosim.scenario.overrides.application import Document, apply_edits
+from cosim.scenario.overrides.edits import leaves
 from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
 from cosim.scenario.tables import OutageTable, ScenarioTable, SensorTable, TrafficTable
+from cosim.scenario.values import limits, matrices
+from cosim.scenario.values.fields import show_time
+from cosim.scenario.values.inputs import Context, Inputs
+from cosim.scenario.values.keys import KeyPath, join
+from cosim.scenario.values.settings import parse, shown
 
 
 @dataclass(frozen=True)

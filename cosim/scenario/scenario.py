@@ -10,16 +10,18 @@ from typing import Any, Protocol, Self
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.text.documents import read_document
-from cosim.scenario import limits, pinning, steps, sweeps
-from cosim.scenario.fields import period, show_time
-from cosim.scenario.inputs import Inputs
-from cosim.scenario.keys import join
-from cosim.scenario.origin import Origin
-from cosim.scenario.overrides import Document, apply
-from cosim.scenario.plain import plain
+from cosim.scenario import steps
+from cosim.scenario.overrides import pinning, sweeps
+from cosim.scenario.overrides.application import Document, apply
+from cosim.scenario.overrides.provenance import Origin
 from cosim.scenario.resolve import Parsed, parse_document, resolve
-from cosim.scenario.settings import shown
 from cosim.scenario.setup import KindSettings, Setup
+from cosim.scenario.values import limits
+from cosim.scenario.values.fields import period, show_time
+from cosim.scenario.values.inputs import Inputs
+from cosim.scenario.values.keys import join
+from cosim.scenario.values.plain import plain
+from cosim.scenario.values.settings import shown
 
 
 class PlannerKind(KindSettings, Protocol):

@@ -9,9 +9,9 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from cosim.scenario import kinds
-from cosim.scenario.fields import QUANTITY
-from cosim.scenario.settings import Settings
 from cosim.scenario.tables import ScenarioTable
+from cosim.scenario.values.fields import QUANTITY
+from cosim.scenario.values.settings import Settings
 
 Schema = dict[str, Any]
 _FAMILIES = ("plant", "topology", "channel", "loss", "delay", "trigger", "estimator", "planner")

@@ -8,15 +8,15 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
-from cosim.scenario import limits, matrices
-from cosim.scenario.fields import per_output, show_time
 from cosim.scenario.graph import Map, some
-from cosim.scenario.inputs import Context
-from cosim.scenario.keys import join
-from cosim.scenario.overrides import Document, member_table
-from cosim.scenario.settings import parse
+from cosim.scenario.overrides.application import Document, member_table
 from cosim.scenario.setup import Dynamics, PlantKind, Sensor
 from cosim.scenario.tables import ScenarioTable, SensorTable
+from cosim.scenario.values import limits, matrices
+from cosim.scenario.values.fields import per_output, show_time
+from cosim.scenario.values.inputs import Context
+from cosim.scenario.values.keys import join
+from cosim.scenario.values.settings import parse
 
 
 @dataclass(frozen=True)

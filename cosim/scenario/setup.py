@@ -12,8 +12,8 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
-from cosim.scenario.fields import SECOND
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, SensorTable, TrafficTable
+from cosim.scenario.values.fields import SECOND
 
 
 @dataclass(frozen=True, eq=False)

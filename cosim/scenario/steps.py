@@ -14,8 +14,8 @@ import numpy as np
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, square_root
 from cosim.numerics.discretize import discretize
-from cosim.scenario.fields import SECOND, show_time
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND, show_time
 
 # Ticks in the shortest period. Moving samples by a random part of a tick costs about 2 / ticks^2 of the error, and
 # moving one sensor's all alike against another's up to 4 / ticks.

@@ -7,8 +7,9 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, Wit
 
 from cosim.errors import ScenarioError, suggest
 from cosim.files.graphs.topologies import read_positions
-from cosim.scenario import fields
-from cosim.scenario.fields import (
+from cosim.scenario.kinds import KindOf, build
+from cosim.scenario.values import fields
+from cosim.scenario.values.fields import (
     Bitrate,
     Bits,
     Count,
@@ -30,10 +31,9 @@ from cosim.scenario.fields import (
     Ratio,
     choice,
 )
-from cosim.scenario.inputs import Context
-from cosim.scenario.kinds import KindOf, build
-from cosim.scenario.matrices import Matrix
-from cosim.scenario.settings import Settings, shown
+from cosim.scenario.values.inputs import Context
+from cosim.scenario.values.matrices import Matrix
+from cosim.scenario.values.settings import Settings, shown
 
 Delay = Annotated[Any, KindOf("delay", fields.nanoseconds)]  # nanoseconds, or a distribution
 Loss = Annotated[Any, KindOf("loss", fields.probability)]  # a probability, or a loss model

@@ -9,11 +9,11 @@ from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.topologies import read_topology
 from cosim.numerics.streams import Streams
-from cosim.scenario import fields, limits
-from cosim.scenario.fields import SECOND, Count, Flag, Length, Name, Names, PositiveCount
-from cosim.scenario.inputs import Context
 from cosim.scenario.kinds import Kind, register
 from cosim.scenario.tables import LinkTable, Positions
+from cosim.scenario.values import fields, limits
+from cosim.scenario.values.fields import SECOND, Count, Flag, Length, Name, Names, PositiveCount
+from cosim.scenario.values.inputs import Context
 
 
 class Topology(Kind):

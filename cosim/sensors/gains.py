@@ -8,8 +8,8 @@ import numpy as np
 from cosim.numerics.arrays import Floats, Ints, independent_rows, square_root
 from cosim.numerics.discretize import discretize, repeat
 from cosim.numerics.sampling import sample_time
-from cosim.scenario.fields import SECOND
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.values.fields import SECOND
 
 _HOLD = 64  # Sample k's gain is held for k / 64 samples, which adds under 0.01% to the error.
 

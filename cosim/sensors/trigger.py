@@ -13,9 +13,9 @@ from cosim.events.packet import Packet
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.routing.layout import Layout
-from cosim.scenario.fields import SECOND, Duration, PositiveDuration, show_time
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import Sensor, Setup, TriggerKind
+from cosim.scenario.values.fields import SECOND, Duration, PositiveDuration, show_time
 from cosim.sensors.gains import Gains
 from cosim.sensors.samples import Samples, quantize
 

@@ -14,19 +14,20 @@ import pandas as pd
 
 from cosim import __version__
 from cosim.engine.record import Record
-from cosim.plant.recording_replay import is_certain
-from cosim.scenario.fields import SECOND
-from cosim.scenario.keys import join
+from cosim.plant.recording.replay import is_certain
+from cosim.scenario.overrides.sweeps import read_sweep
 from cosim.scenario.scenario import Scenario
-from cosim.scenario.sweeps import read_sweep
-from cosim.study import frames, notices, summary
+from cosim.scenario.values.fields import SECOND
+from cosim.scenario.values.keys import join
+from cosim.study import frames, notices
 from cosim.study.cases import Case
-from cosim.study.fronts import fronts_table
-from cosim.study.jobs import Outcome
-from cosim.study.ranking import ranking_table
 from cosim.study.results import DETAILS, FORMAT_VERSION, TRACES, Manifest, Results, Topology, VariantNotes
+from cosim.study.running.jobs import Outcome
 from cosim.study.spelling import command, label
-from cosim.study.tails import tails_of
+from cosim.study.statistics import summary
+from cosim.study.statistics.fronts import fronts_table
+from cosim.study.statistics.ranking import ranking_table
+from cosim.study.statistics.tails import tails_of
 
 _LIBRARIES = ("numpy", "scipy", "numba", "simpy", "networkx", "pandas", "pyarrow", "pydantic")
 

@@ -8,11 +8,11 @@ from cosim.engine.preflight import preflight
 from cosim.engine.tails import UnstableMode
 from cosim.planning.base import Infeasible, Proposal
 from cosim.routing.layout import Layout
-from cosim.scenario.plain import plain
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.plain import plain
 from cosim.study.results import Topology
-from cosim.study.threads import one_blas_thread
+from cosim.study.running.threads import one_blas_thread
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cosim.engine.record import SUMMARY_COLUMNS, Columns, Record
-from cosim.scenario.keys import split
 from cosim.scenario.scenario import Variant
+from cosim.scenario.values.keys import split
 from cosim.study.results import SweptKey
 from cosim.study.spelling import dimension, inline
 

@@ -76,7 +76,7 @@ class Results:
 
     runs: replication, and the figures of each run that finished.
     summary: metric, n, mean, low, high, difference, difference_low, difference_high.
-    ranking: a row for each variant, in their order; see `cosim.study.ranking`.
+    ranking: a row for each variant, in their order; see `cosim.study.statistics.ranking`.
     sensors, states, channels, links, nodes: replication, and the columns of `cosim.engine.record.Record`.
     histograms: quantity, low, high, weight; summed over replications.
     fronts: channel_bitrate, mse, mse_low, mse_high; `on_front` if no other point of its policy is both cheaper and

@@ -7,18 +7,18 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from cosim.engine.record import Record, Trace
-from cosim.plant.recording_replay import is_certain
-from cosim.scenario.fields import SECOND
+from cosim.plant.recording.replay import is_certain
 from cosim.scenario.scenario import Scenario, variants
 from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND
 from cosim.study.assemble import Design, assemble
 from cosim.study.cases import Answer, Case, answer_or_reason, prepare
-from cosim.study.executors import Executor
-from cosim.study.fingerprints import STUDY, Identity, fingerprint, identify
-from cosim.study.folder import Folder
-from cosim.study.jobs import Job, Outcome, from_plain, to_plain
-from cosim.study.progress import Report
 from cosim.study.results import Results
+from cosim.study.running.executors import Executor
+from cosim.study.running.jobs import Job, Outcome, from_plain, to_plain
+from cosim.study.running.progress import Report
+from cosim.study.storing.fingerprints import STUDY, Identity, fingerprint, identify
+from cosim.study.storing.folder import Folder
 
 Run = tuple[int, int]  # a variant's place, and the replication
 

@@ -5,9 +5,9 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.scenario.keys import assignment, join, split
+from cosim.scenario.overrides.sweeps import column_value
 from cosim.scenario.scenario import Scenario, Variant
-from cosim.scenario.sweeps import column_value
+from cosim.scenario.values.keys import assignment, join, split
 
 _DIMENSIONS = {
     "time": "duration warmup step noise_step period phase delay processing_delay min_interval max_silence slot "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import cosim
-from cosim.report import style
+from cosim.report.figures import style
 
 PERIOD = "sensors.*.period"
 PERIODS = ["400 ms", "200 ms", "100 ms", "50 ms", "25 ms"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import cosim
-from cosim.report import style
+from cosim.report.figures import style
 
 BITRATE, PUSHES = "channels.bus.bitrate", "plant.disturbance.values"
 DELTA = "sensors.*.trigger.delta"

@@ -4,8 +4,8 @@ import warnings
 from pathlib import Path
 
 import cosim
-from cosim.report import style
-from cosim.report.ranking import verdict
+from cosim.report.figures import style
+from cosim.report.verdict.sentences import verdict
 
 
 def build(folder: Path) -> str:

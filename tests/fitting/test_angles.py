@@ -8,7 +8,7 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.plant.recording_angles import find_turn
+from cosim.plant.recording.angles import find_turn
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 

@@ -8,7 +8,7 @@ import cosim
 from cosim.fitting.filtering import Part
 from cosim.fitting.policies import MULTIPLES, SCALES, Trial
 from cosim.fitting.stretches import Series, Stretches
-from cosim.report import fits
+from cosim.report.tables import fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 

@@ -3,7 +3,7 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.report.packet_savings import fewer_packets
+from cosim.report.verdict.packet_savings import fewer_packets
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 

@@ -8,7 +8,7 @@ import pytest
 
 import cosim
 from cosim.engine.run import run
-from cosim.plant.recording_faults import spike_heights
+from cosim.plant.recording.faults import spike_heights
 from cosim.scenario.scenario import variants
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")

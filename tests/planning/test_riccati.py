@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 
 from cosim.numerics.discretize import repeat
-from cosim.numerics.riccati import Cycle, Riccati, stack
+from cosim.numerics.riccati.solver import Cycle, Riccati, stack
 
 
 def solver(F, Q):

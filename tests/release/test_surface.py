@@ -13,7 +13,7 @@ import cosim
 import cosim.extend
 from cosim.cli import application
 from cosim.scenario import kinds, tables
-from cosim.scenario.settings import Settings
+from cosim.scenario.values.settings import Settings
 from cosim.study.results import Results
 from tests.scenarios import walk
 

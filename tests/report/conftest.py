@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.study.ranking import ranking_table
 from cosim.study.results import TABLES, Results
+from cosim.study.statistics.ranking import ranking_table
 
 
 @pytest.fixture(scope="session")

@@ -9,10 +9,10 @@ import pytest
 from matplotlib.collections import LineCollection
 
 import cosim
-from cosim.report import style
-from cosim.report.figures import KINDS, plot
-from cosim.report.placement import place
-from cosim.report.scales import fit_scale
+from cosim.report.figures import style
+from cosim.report.figures.catalogue import KINDS, plot
+from cosim.report.figures.placement import place
+from cosim.report.figures.scales import fit_scale
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,7 +10,7 @@ import pytest
 
 import cosim
 from cosim.report import page
-from cosim.report.ranking import findings
+from cosim.report.verdict.sentences import findings
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosim.engine.tails import HEAVY, INFINITE
-from cosim.report import tables
-from cosim.report.ranking import best_of_all, findings, verdict
+from cosim.report.tables import results as tables
 from cosim.report.terminal import lay_out
 from cosim.report.text import number, percent, printable, quantity
+from cosim.report.verdict.sentences import best_of_all, findings, verdict
 
 
 def standings(results):

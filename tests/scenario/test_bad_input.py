@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import cosim
 from cosim.engine.run import run
 from cosim.files.text.documents import to_toml
-from cosim.scenario.overrides import apply
+from cosim.scenario.overrides.application import apply
 from cosim.scenario.scenario import variants
 from tests.scenarios import OSCILLATOR, walk
 

@@ -7,8 +7,8 @@ import pytest
 import cosim
 from cosim.engine.preflight import preflight
 from cosim.files.text.documents import to_toml
-from cosim.scenario import keys
 from cosim.scenario.scenario import variants
+from cosim.scenario.values import keys
 from tests.scenarios import OSCILLATOR, setup_of, walk
 
 MS = 1_000_000

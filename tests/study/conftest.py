@@ -8,8 +8,8 @@ from cosim.api.kinds import load_kinds
 from cosim.errors import SimulationError
 from cosim.scenario import kinds
 from cosim.sensors.trigger import Rule, Trigger
-from cosim.study import jobs
 from cosim.study.results import TABLES
+from cosim.study.running import jobs
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 
 import cosim
 from cosim.planning.base import Planner, Proposal
-from cosim.study.search import Score, best, search
-from cosim.study.space import Axis
+from cosim.study.tuning.search import Score, best, search
+from cosim.study.tuning.space import Axis
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 

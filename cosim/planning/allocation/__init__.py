@@ -16,9 +16,9 @@ from cosim.planning.conclusion import conclude
 from cosim.planning.periods import exact_period, on_grid, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sensors import ListBySensor, each_sensor, is_on, sensor_key
-from cosim.scenario.fields import Bitrate, ExactPeriod, PositiveBits, choice
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
+from cosim.scenario.values.fields import Bitrate, ExactPeriod, PositiveBits, choice
 
 # Effort, in the forecaster's seconds.
 _QUICK, _SEARCH, _PATIENCE = 4.0, 8.0, 60.0

@@ -12,9 +12,9 @@ from cosim.planning.forecast import FINE, ROUGH, Forecaster
 from cosim.planning.periods import Time, common_multiple, with_period
 from cosim.planning.sensors import packet_bits, rephaser, sensor_key, staggered
 from cosim.planning.timetable import share
-from cosim.scenario.fields import SECOND
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import SECOND
 from cosim.sensors.triggers.pattern import Pattern
 
 if TYPE_CHECKING:

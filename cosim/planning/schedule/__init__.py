@@ -16,9 +16,9 @@ from cosim.planning.schedule.searches import periodic, search
 from cosim.planning.schedule.switching import switching
 from cosim.planning.schedule.turns import Turns
 from cosim.planning.sensors import BySensor, each_sensor
-from cosim.scenario.fields import ExactPeriod, NonNegative, choice
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
+from cosim.scenario.values.fields import ExactPeriod, NonNegative, choice
 
 
 @register("schedule")

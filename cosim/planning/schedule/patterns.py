@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.riccati import Cycle
+from cosim.numerics.riccati.solver import Cycle
 from cosim.planning.base import table
 from cosim.planning.forecast import FINE, Forecaster
 from cosim.planning.refusals import explain

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cosim.numerics.arrays import Floats, square_factor
-from cosim.numerics.riccati_steady import Steady
+from cosim.numerics.riccati.steady import Steady
 from cosim.planning.schedule.patterns import Patterns, canonical
 from cosim.planning.schedule.turns import IDLE, Pattern
 

@@ -11,9 +11,9 @@ from cosim.planning.sensors import sensor_key
 from cosim.queueing.laws import delay_law
 from cosim.queueing.transit import exact_slot
 from cosim.routing.layout import Flow, Layout
-from cosim.scenario.fields import SECOND, show_time
-from cosim.scenario.keys import join
 from cosim.scenario.scenario import Variant
+from cosim.scenario.values.fields import SECOND, show_time
+from cosim.scenario.values.keys import join
 
 IDLE = -1
 Pattern = tuple[int, ...]  # the index of the sensor that hands a packet over at each turn, repeated

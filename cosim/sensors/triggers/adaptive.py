@@ -8,9 +8,9 @@ from cosim.errors import ScenarioError
 from cosim.events.packet import Packet
 from cosim.network.acknowledgements import round_trip
 from cosim.numerics.arrays import Floats
-from cosim.scenario.fields import PerOutput, choice, per_output
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import PerOutput, choice, per_output
 from cosim.sensors.congestion import Governor, OwnQueue, RoundTrip
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import next_crossing

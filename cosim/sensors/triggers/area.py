@@ -4,9 +4,9 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
-from cosim.scenario.fields import SECOND, PerOutput, per_output
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import SECOND, PerOutput, per_output
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import due
 from cosim.sensors.trigger import Band, Centre, EventTrigger, Post, Rule

@@ -7,9 +7,9 @@ import numpy as np
 from cosim.events.packet import Packet, values_of
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import kernel
-from cosim.scenario.fields import PerOutput, Positive, PositiveDuration, choice, per_output
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import PerOutput, Positive, PositiveDuration, choice, per_output
 from cosim.sensors.retransmission import Patience
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import next_crossing

@@ -17,9 +17,9 @@ from cosim.numerics.kalman import (
     predict,
     product,
 )
-from cosim.scenario.fields import choice
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import choice
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import due, leaves_band
 from cosim.sensors.trigger import Band, Centre, Post, Rule

@@ -7,9 +7,9 @@ import numpy as np
 
 from cosim.numerics.arrays import Ints
 from cosim.numerics.streams import TickStream
-from cosim.scenario.fields import Probability
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
+from cosim.scenario.values.fields import Probability
 from cosim.sensors.samples import Samples
 from cosim.sensors.trigger import Post, Rule, Trigger
 

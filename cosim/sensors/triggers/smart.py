@@ -9,9 +9,9 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inner, kernel
 from cosim.numerics.kalman import advance, product
 from cosim.numerics.sampling import last_within
-from cosim.scenario.fields import PerOutput
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.values.fields import PerOutput
 from cosim.sensors.gains import Gains, local_gains
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import due

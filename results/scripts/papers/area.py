@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 import cosim
-from cosim.report import style
+from cosim.report.figures import style
 from results.scripts.papers.common import example, panels, picture, save, study, table
 
 _DELTAS = [0.1, 0.3, 0.5, 0.7, 0.9]

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import cosim
-from cosim.report import plans, style
-from cosim.study.statistics import interval
+from cosim.report import plans
+from cosim.report.figures import style
+from cosim.study.statistics.intervals import interval
 
 
 def example(name: str, settings: dict[str, Any] | None = None, **tables: Any) -> cosim.Scenario:

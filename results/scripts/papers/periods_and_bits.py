@@ -7,7 +7,7 @@ import pandas as pd
 
 import cosim
 from benchmarks.planning import RANGES, excess
-from cosim.report import style
+from cosim.report.figures import style
 from results.scripts.papers.common import example, panels, picture, save, simulated, spread, study, table
 
 _PRINTED = {"exact": ("40 ms, 10 bits each", 0.00259), "greedy": ("40 ms, 9 bits each", 0.00260)}

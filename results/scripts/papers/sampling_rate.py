@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 import cosim
-from cosim.report import style
+from cosim.report.figures import style
 from results.scripts.papers.common import example, picture, simulated, spread, study, table
 
 _PERIODS = [23, 25, 31, 40, 60, 100, 200]  # ms

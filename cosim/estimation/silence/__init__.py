@@ -1,0 +1,1 @@
+"""Negative information: what an event trigger's silence tells the filter."""

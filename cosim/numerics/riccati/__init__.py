@@ -1,0 +1,1 @@
+"""The periodic Riccati equation, for the planners."""

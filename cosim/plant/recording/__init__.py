@@ -1,0 +1,1 @@
+"""A plant that was recorded, and whose log the sensors replay."""

@@ -1,0 +1,166 @@
+"""What a scenario resolves to, in a few short tables, however large it is."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from cosim.engine.preflight import Preflight, preflight
+from cosim.errors import ScenarioError
+from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
+from cosim.routing.layout import Layout
+from cosim.scenario.scenario import Scenario, Variant
+from cosim.scenario.setup import Setup
+from cosim.scenario.values.fields import SECOND, show_time
+from cosim.study.notices import without_figures
+
+_MOST_ROUTES = 10
+_MOST_HOPS = 6
+_MOST_VARIANTS = 40
+_MOST_CHANNELS = 5
+_MOST_WARNINGS = 12
+
+
+@dataclass(frozen=True)
+class Checked:
+    variant: Variant
+    found: Preflight | None  # None where only its plan can make it feasible
+
+    @property
+    def point(self) -> str:
+        return ", ".join(
+            f"{key} = {setting(value if isinstance(value, str) else self.variant.point[key])}"
+            for key, value in self.variant.spelled_point.items()
+        )
+
+    @property
+    def name(self) -> str:
+        return self.variant.policy + (f" at {self.point}" if self.point else "")
+
+
+def examine(variant: Variant) -> Checked:
+    try:
+        with variant.origin.blamed():
+            return Checked(variant, preflight(variant.setup))
+    except ScenarioError:
+        if variant.planner is None:
+            raise
+        return Checked(variant, None)
+
+
+def _step(setup: Setup) -> str:
+    if setup.continuous_time:
+        return f"none: continuous time (noise_step {show_time(setup.noise_step)})"
+    return f"{show_time(setup.step)} ({counted(setup.ticks, 'tick')})"
+
+
+def overview(scenario: Scenario, checked: list[Checked]) -> Grid:
+    setup = checked[0].variant.setup
+    steps = list(dict.fromkeys(_step(each.variant.setup) for each in checked))
+    policies = list(dict.fromkeys(each.variant.policy for each in checked))
+    states, links = setup.dynamics.states, setup.graph.to_undirected(as_view=True).number_of_edges()
+    warmup = f", of which {show_time(setup.warmup)} warm-up" if setup.warmup else ""
+    runs = counted(len(checked) * scenario.replications, "run")
+    groups = [f"{group} × {n:,}" if n > 1 else group for group, n in Counter(s.group for s in setup.sensors).items()]
+    rows = [
+        ["duration", show_time(setup.duration) + warmup],
+        ["step", listed(steps, 3)],
+        ["plant", f"{setup.plant.kind}, {counted(len(states), 'state')}: {listed(states)}"],
+        ["sensors", f"{len(setup.sensors):,}: {listed(groups)}"],
+        ["network", f"{counted(len(setup.graph), 'node')}, {counted(links, 'link')}, sink {setup.sink}"],
+        ["channels", listed([f"{name} ({_channel(channel)})" for name, channel in setup.channels.items()])],
+        ["policies", listed(policies, 6)],
+        ["study", f"{runs}, in {counted(scenario.replications, 'replication')}"],
+    ]
+    for label, phrases in (("silence", _silence(checked)), ("undetectable", _undetectable(checked))):
+        shown = phrases if len(phrases) <= 6 else [*phrases[:5], f"and {len(phrases) - 5:,} more"]
+        rows += [[label * (not index), phrase] for index, phrase in enumerate(shown)]
+    return Grid(["", ""], rows, left=2, notes=[note for note in setup.notes if note not in scenario.warnings])
+
+
+def _channel(channel: object) -> str:
+    kind, bitrate = getattr(channel, "kind", ""), getattr(channel, "bitrate", None)
+    return f"{kind}, {quantity(bitrate, 'bitrate', 6)}" if bitrate else kind
+
+
+def _silence(checked: list[Checked]) -> list[str]:
+    rules = ((each.variant.policy, Counter(each.found.silence.values())) for each in checked if each.found)
+    phrases = (f"{policy}: {rule}, for {counted(n, 'sensor')}" for policy, used in rules for rule, n in used.items())
+    return list(dict.fromkeys(phrases))
+
+
+def _undetectable(checked: list[Checked]) -> list[str]:
+    policies: dict[str, dict[str, None]] = {}
+    for each in checked:
+        for mode in each.found.undetectable if each.found else ():
+            policies.setdefault(mode, {})[each.variant.policy] = None
+    return [f"{mode}, in {listed(list(names))}" for mode, names in policies.items()] or ["no mode"]
+
+
+def routes(layout: Layout, policy: str) -> Grid:
+    """Each sensor's way to the sink; of many, the longest."""
+    setup = layout.setup
+    hops = {setup.sink: 0}
+    for node, link in layout.exits.items():
+        hops[node] = hops[link.target] + 1
+    sensors, notes = list(setup.sensors), []
+    if len(sensors) > _MOST_ROUTES:
+        mean = sum(hops.get(sensor.node, 0) for sensor in sensors) / len(sensors)
+        notes = [f"These are the longest of {len(sensors):,} routes, which have {mean:.3g} hops on average."]
+        sensors = sorted(sensors, key=lambda sensor: -hops.get(sensor.node, 0))[:_MOST_ROUTES]
+    rows = []
+    for sensor in sensors:
+        links = layout.route(sensor.node)
+        nodes = [sensor.node, *(link.target for link in links)]
+        nodes = nodes if len(nodes) <= _MOST_HOPS else [*nodes[:3], "…", *nodes[-2:]]
+        transit = sum(link.mean_delay + link.airtime(sensor.payload_bits) for link in links) / SECOND
+        figures = [str(len(links)), quantity(transit, "time"), percent(layout.delivery(sensor.node))]
+        rows.append([sensor.name, " → ".join(nodes), *figures])
+    notes += ["Transit is airtime and propagation, without waiting. Delivery counts only losses on the air."]
+    headers = ["sensor", "route", "hops", "transit", "delivery"]
+    return Grid(headers, rows, f"Routes of {policy}", left=2, optional=["transit", "hops"], notes=notes)
+
+
+def loads(checked: list[Checked]) -> Grid:
+    """The load offered to the busiest channels; of many sweep points, the heaviest."""
+    offered = [each.found.loads if each.found else {} for each in checked]
+    peaks: dict[str, float] = {}
+    for name, (_, most) in (item for each in offered for item in each.items()):
+        peaks[name] = max(peaks.get(name, 0), most)
+    channels = [name for name in peaks if name in sorted(peaks, key=lambda each: -peaks[each])[:_MOST_CHANNELS]]
+    heaviest = sorted(range(len(checked)), key=lambda i: -max((most for _, most in offered[i].values()), default=0))
+    swept, rows = any(each.point for each in checked), []
+    for index in sorted(heaviest[:_MOST_VARIANTS]):
+        each = checked[index]
+        name = each.variant.policy + (" (before its plan)" if each.variant.planner else "")
+        rows.append([name, *[each.point] * swept, *(_load(offered[index].get(channel)) for channel in channels)])
+    notes = []
+    if any(least != most for each in offered for least, most in each.values()):
+        notes.append("A range runs from event triggers that stay silent to those that send all they can.")
+    if len(checked) > _MOST_VARIANTS:
+        notes.append(f"These are the heaviest {_MOST_VARIANTS} of {len(checked):,}.")
+    if len(peaks) > len(channels):
+        notes.append(f"These are the busiest {len(channels)} of {len(peaks):,} channels.")
+    headers = ["policy", *["sweep point"] * swept, *channels]
+    return Grid(headers, rows, "Offered load, as a share of capacity", left=1 + swept, notes=notes)
+
+
+def _load(bounds: tuple[float, float] | None) -> str:
+    if bounds is None:
+        return NOTHING
+    return ("overloaded: " if bounds[0] > 1 + 1e-9 else "") + " to ".join(dict.fromkeys(map(percent, bounds)))
+
+
+def cautions(checked: list[Checked]) -> list[str]:
+    """Each warning once, with where it applies if that is not everywhere. A policy's first of a kind is quoted."""
+
+    def where(names: list[str]) -> str:
+        return names[0] + (f" (and {len(names) - 1:,} more)" if len(names) > 1 else "")
+
+    places: dict[str, list[str]] = {}
+    quoted: dict[tuple[str, str], str] = {}
+    for each in checked:
+        for text in each.found.warnings if each.found else ():
+            first = quoted.setdefault((each.variant.policy, without_figures(text)), text)
+            places.setdefault(first, []).append(each.name + (" before its plan" if each.variant.planner else ""))
+    everywhere = [text for text in places if all(each.found and text in each.found.warnings for each in checked)]
+    lines = [text if text in everywhere else f"{where(names)}: {text}" for text, names in places.items()]
+    return lines if len(lines) <= _MOST_WARNINGS else [*lines[:_MOST_WARNINGS], f"{len(lines) - _MOST_WARNINGS} more."]

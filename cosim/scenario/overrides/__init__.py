@@ -1,0 +1,1 @@
+"""The algebra of overrides, policies and sweeps."""

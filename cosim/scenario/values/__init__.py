@@ -1,0 +1,1 @@
+"""A scenario's keys and values: their spellings, types and limits."""

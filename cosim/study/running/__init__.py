@@ -1,0 +1,1 @@
+"""Where runs are made: here, in local workers or on a cluster."""

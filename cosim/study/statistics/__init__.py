@@ -1,0 +1,1 @@
+"""What the replications allow one to say."""

@@ -1,0 +1,109 @@
+"""A search for the least error under limits, in few simulations.
+
+A Latin hypercube spreads the first candidates. Then radial basis functions through the results so far rank random
+points near the best one, within a radius that shrinks as the budget is spent. That needs no gradients, and bears whole
+numbers, cliffs and candidates that fail. It asks the same questions however many workers answer them.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
+
+from cosim.numerics.arrays import Floats
+from cosim.study.tuning.space import Axis
+
+Point = tuple[float, ...]
+
+_BATCH = 2
+_TRIALS = 300
+_FIRST_RADIUS, _LAST_RADIUS = 0.25, 0.015
+_TINY = 1e-300
+
+
+class Score(NamedTuple):
+    error: float  # NaN if it could not be measured
+    cost: float  # the greatest share of a limit that it takes: feasible up to 1
+
+    @property
+    def is_feasible(self) -> bool:
+        return math.isfinite(self.error) and self.cost <= 1
+
+    def rank(self) -> tuple[float, float]:
+        """Less is better: first the excess over the limits, and then the error."""
+        return (max(self.cost, 1), self.error) if math.isfinite(self.error) else (math.inf, math.inf)
+
+
+def search(
+    axes: Sequence[Axis], start: Point, evaluate: Callable[[list[Point]], list[Score]], budget: int
+) -> dict[Point, Score]:
+    """Up to `budget` candidates, in the order in which they were tried, `start` first."""
+    generator = np.random.default_rng(0)
+    spread = _hypercube(generator, max(len(axes) + 2, budget // 3), len(axes))
+    first = list(dict.fromkeys([start, *_points(axes, spread)]))[:budget]
+    scores = dict(zip(first, evaluate(first), strict=True))
+    while len(scores) < budget:
+        spent = (len(scores) - len(first)) / (budget - len(first))
+        radius = _FIRST_RADIUS * (_LAST_RADIUS / _FIRST_RADIUS) ** spent
+        batch = _promising(axes, scores, radius, generator)[: budget - len(scores)]
+        if not batch:  # Every point of a small grid has been tried.
+            break
+        scores.update(zip(batch, evaluate(batch), strict=True))
+    return scores
+
+
+def best(scores: dict[Point, Score]) -> Point:
+    return min(scores, key=lambda point: scores[point].rank())
+
+
+def _hypercube(generator: np.random.Generator, count: int, dimensions: int) -> Floats:
+    """Evenly spaced along each axis, bounds included."""
+    return np.column_stack([generator.permutation(np.linspace(0, 1, count)) for _ in range(dimensions)])
+
+
+def _points(axes: Sequence[Axis], positions: Floats) -> list[Point]:
+    return [tuple(axis.value(each) for axis, each in zip(axes, row, strict=True)) for row in positions.tolist()]
+
+
+def _positions(axes: Sequence[Axis], points: Sequence[Point]) -> Floats:
+    return np.array([[axis.position(each) for axis, each in zip(axes, point, strict=True)] for point in points])
+
+
+def _promising(
+    axes: Sequence[Axis], scores: dict[Point, Score], radius: float, generator: np.random.Generator
+) -> list[Point]:
+    centre = _positions(axes, [best(scores)])
+    trials: list[Point] = []
+    while not trials and radius < 4:
+        near = np.clip(centre + radius * generator.standard_normal((_TRIALS, len(axes))), 0, 1)
+        trials = [point for point in dict.fromkeys(_points(axes, near)) if point not in scores]
+        radius *= 1 if trials else 2
+    if not trials:
+        return []
+    known, unknown = _positions(axes, list(scores)), _positions(axes, trials)
+    error, cost = np.log(np.maximum(np.array(list(scores.values())), _TINY)).T
+    # Overload makes errors a thousand times the best, which would bend the surface where it matters.
+    finite = error[np.isfinite(error)]
+    ceiling = max(np.median(finite), np.nan_to_num(error[list(scores).index(best(scores))]) + 0.5) if len(finite) else 0
+    expected_error = _surface(known, np.fmin(error, ceiling), unknown)
+    measured = np.isfinite(cost)
+    excess = np.maximum(_surface(known[measured], np.maximum(cost[measured], -5), unknown), 0)
+
+    order, batch = np.lexsort((expected_error, excess)), []
+    room = cdist(unknown, known).min(axis=1)
+    for crowding in (radius / 2, radius / 8)[:_BATCH]:  # One to learn from, and one to gain by.
+        if room.max() > 0:
+            pick = order[np.argmax(room[order] >= min(crowding, room.max()))]
+            batch.append(trials[pick])
+            room = np.minimum(room, cdist(unknown, unknown[[pick]])[:, 0])
+    return batch
+
+
+def _surface(known: Floats, values: Floats, wanted: Floats) -> Floats:
+    try:
+        return RBFInterpolator(known, values, kernel="cubic", degree=1, smoothing=1e-9)(wanted)
+    except (ValueError, np.linalg.LinAlgError):  # Too few points, or all in one plane: take the nearest one's value.
+        return values[cdist(wanted, known).argmin(axis=1)] if len(known) else np.zeros(len(wanted))
