@@ -92,17 +92,10 @@ class Tdma(AccessChannel):
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
         ignored = self.beyond_fifo(layout, medium)
-        return BySender(
-            buffer=self.buffer, schedule=self.schedule(layout, medium), ignored=ignored, holds=_rounded_down
-        )
+        return BySender(buffer=self.buffer, schedule=self.schedule(layout, medium), ignored=ignored)
 
     def offered_load(self, layout: Layout, medium: str) -> float:
         return max(self.node_loads(layout, medium).values())
-
-
-def _rounded_down(link: Link, payload: int) -> int:
-    """Planners add up whole nanoseconds, and what fits a slot must fit for them too."""
-    return math.floor(link.exact_airtime(payload) + 1e-6)
 
 
 def _schedule(layout: Layout, medium: str) -> Schedule:

@@ -52,10 +52,11 @@ def _bitrate_key(link: Link) -> str:
 
 
 def slot_length(layout: Layout, medium: str, stated: Fraction | None, guard: int = 0) -> float:
-    """In nanoseconds. One that is not whole keeps pace with the sensors."""
+    """In nanoseconds. It keeps pace with the sensors, as one that is whole ticks does by itself."""
     if stated is None:
         return layout.derived(_longest_airtime, medium) * max(1.0, layout.pace) + guard
-    return int(stated) if stated.denominator == 1 else float(stated) * layout.pace
+    in_step = layout.pace == 1 or stated % layout.setup.step == 0
+    return int(stated) if stated.denominator == 1 and in_step else float(stated) * layout.pace
 
 
 def _longest_airtime(layout: Layout, medium: str) -> float:

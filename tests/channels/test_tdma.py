@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.network.rig import MS, Rig, document, layout_of, links
+from tests.scenarios import figures, walk
 
 TDMA = {"kind": "tdma", "bitrate": 8000, "slot": "10 ms"}  # 4 ms a packet
 
@@ -110,3 +111,9 @@ def test_no_two_transmissions_ever_conflict(size, seed, density, rerouted):
     for first, second in itertools.permutations(sent, 2):
         if first[0] < second[1] and second[0] < first[1]:
             assert second[2] not in (first[3], *graph[first[3]])
+
+
+def test_a_round_slot_keeps_pace_with_a_step_that_was_rounded():
+    line = {"kind": "tdma", "bitrate": 32_000, "slot": "50 ms"}
+    summary = figures(walk(line, sensor={"period": "20 Hz"}, step="60 Hz")).iloc[0]
+    assert summary.max_delay == pytest.approx(0.001, rel=1e-3)
