@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
+from cosim.files.graphs.positions import OnGlobe
 from cosim.numerics.arrays import Floats
 from cosim.scenario import kinds
 from cosim.scenario.tables import NetworkTable
@@ -99,8 +100,8 @@ class Map:
         strangers = []
         for name, position in self.network.positions.items():
             if self.is_star or name in self.graph or name in self._by_id:
-                self.graph.nodes[self.node(name, "network.positions")]["position"] = position
-                self.graph.graph["geographic"] = False
+                self.graph.nodes[self.node(name, "network.positions")]["position"] = tuple(position)
+                self.graph.graph["geographic"] = isinstance(position, OnGlobe)
             else:
                 strangers.append(name)
         if strangers:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema, model_validator
 
 from cosim.errors import ScenarioError, suggest
+from cosim.files.graphs.positions import OnGlobe
 from cosim.files.graphs.topologies import read_positions
 from cosim.scenario.kinds import KindOf, build
 from cosim.scenario.values import fields
@@ -52,6 +53,8 @@ def _nodes(value: Any) -> str | tuple[str, ...]:
 
 
 def _position(value: Any) -> tuple[float, ...]:
+    if isinstance(value, OnGlobe):
+        return value
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ScenarioError(f"{shown(value)} is not a position", "Give two coordinates, as in [3, 4.5].")
     return tuple(float(fields.exact(each, "length")) for each in value)

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from cosim.errors import ScenarioError, located
+from cosim.files.graphs.positions import OnGlobe
 from cosim.files.graphs.topologies import read_topology
 from cosim.numerics.streams import Streams
 from cosim.scenario.kinds import Kind, register
@@ -77,7 +78,7 @@ class WrittenGraph(Topology):
     positions: Positions = Field(default_factory=dict)
 
     def graph(self) -> nx.DiGraph:
-        graph = nx.DiGraph()
+        graph = nx.DiGraph(geographic=any(isinstance(each, OnGlobe) for each in self.positions.values()))
         graph.add_nodes_from(self.nodes)
         add_links(graph, self.links)
         nx.set_node_attributes(graph, self.positions, "position")

@@ -266,3 +266,16 @@ def test_overload_and_blind_modes_are_warned_of_before_anything_runs():
     assert found.loads == {"link": pytest.approx((1.5, 1.5))}
     assert "offered 150%" in found.warnings[0]
     assert "the mode at 0 (mostly 'position')" in found.warnings[1]
+
+
+@pytest.mark.parametrize(("radius", "coupled"), [("110 m", False), ("112 m", True)])
+def test_positions_in_degrees_are_on_the_globe(radius, coupled, tmp_path):
+    """A thousandth of a degree of latitude is 111.2 m."""
+    (tmp_path / "sites.csv").write_text("node,lat,lon\na,50,7\nb,50.001,7\n")
+    document = {
+        "duration": 1,
+        "plant": {"kind": "diffusion", "coupling": 1, "radius": radius, "Q": 1},
+        "sensors": {"probe": {"node": ["a", "b"], "R": 1, "period": 0.1}},
+        "network": {"positions": str(tmp_path / "sites.csv")},
+    }
+    assert setup_of(document).dynamics.A.any() == coupled

@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from cosim.errors import ScenarioError
 from cosim.files.graphs.graph import Listing
@@ -16,6 +17,17 @@ _Y = frozenset({"y", "lat", "latitude", "north", "northing"})
 _HEIGHT = frozenset({"z", "alt", "altitude", "height", "elevation"})
 _LATITUDE = frozenset({"lat", "latitude"})
 _NODE = frozenset({"id", "node", "name", "mote", "moteid", "nodeid", "label", "sensor"})
+
+
+class OnGlobe(NamedTuple):
+    """A position in degrees, where others are in metres."""
+
+    longitude: float
+    latitude: float
+
+
+def marked(positions: dict[str, tuple[float, float]], *, geographic: bool) -> dict[str, tuple[float, float]]:
+    return {name: OnGlobe(*each) for name, each in positions.items()} if geographic else positions
 
 
 def _find(headings: list[str], names: frozenset[str]) -> int | None:
@@ -69,7 +81,8 @@ def list_placed_nodes(grid: Grid, path: Path) -> Listing:
 
 
 def list_positions(grid: Grid, path: Path) -> dict[str, tuple[float, float]]:
-    return _positions(make_table(grid, path, is_header=_is_header, labels=1))
+    table = make_table(grid, path, is_header=_is_header, labels=1)
+    return marked(_positions(table), geographic=_find(table.names, _LATITUDE) is not None)
 
 
 def _positions(table: Table) -> dict[str, tuple[float, float]]:

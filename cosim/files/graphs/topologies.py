@@ -20,7 +20,7 @@ from cosim.files.graphs.graph import Listing, normalize
 from cosim.files.graphs.graphml import list_graphml
 from cosim.files.graphs.k7 import LinkTrace, parse_k7
 from cosim.files.graphs.node_link import list_node_link
-from cosim.files.graphs.positions import could_be_positions, holds_positions, list_placed_nodes, list_positions
+from cosim.files.graphs.positions import could_be_positions, holds_positions, list_placed_nodes, list_positions, marked
 from cosim.files.tables.dialect import Grid
 from cosim.files.tables.table import read_grid
 from cosim.files.tables.xlsx import is_workbook
@@ -75,8 +75,8 @@ def read_positions(path: Path) -> dict[str, tuple[float, float]]:
     with located(file=path):
         if (listing := _list_graph(data, path)) is None:
             return list_positions(read_grid(path, data, single_column=False), path)
-        if positions := nx.get_node_attributes(normalize(listing), "position"):
-            return positions
+        if positions := nx.get_node_attributes(graph := normalize(listing), "position"):
+            return marked(positions, geographic=graph.graph["geographic"])
         raise ScenarioError(
             "the topology has no coordinates", "Give a table with a node, its x and its y on each line."
         )
