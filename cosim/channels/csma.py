@@ -153,8 +153,9 @@ class CsmaMedium(StationMedium):
             yield from self.let_others_act()
             if station.waiting:
                 packet = station.buffer.take()
+                port = packet.port  # Once the packet has crossed, its port is that of the next hop.
                 if (yield from self._send(station, packet, draws)):
-                    yield self._wait(packet.port.time(SYMBOL * self.settings.gap(packet.bits)), self.chooses)
+                    yield self._wait(port.time(SYMBOL * self.settings.gap(packet.bits)), self.chooses)
 
     def _send(self, station: Station, packet: Packet, draws: Iterator[float]) -> Outcome:
         """Try until the packet is acknowledged or given up. Returns whether the exchange ended in order."""

@@ -76,3 +76,13 @@ def test_two_senders_collide_as_often_as_their_backoffs_say(hidden, share):
 def test_a_relay_acknowledges_before_it_forwards():
     rig = Rig(AT_ONCE, network=links("ar", "rs")).send("a", 0).run()
     assert rig.received[0].ended == (2 * (320 + 672) + 192 + 352) * US
+
+
+def test_the_gap_between_frames_is_that_of_the_link_just_used():
+    def arrivals(onward):
+        links = [{"from": "a", "to": "b", "channel": "x"}, {"from": "b", "to": "s", "channel": "y"}]
+        tables = {"channels": {"x": {"kind": "csma"}, "y": onward}, "network": {"links": links, "sink": "s"}}
+        return Rig(None, {"a": {}}, duration=1, **tables).send("a", 0, 0, 0).run().arrivals()
+
+    assert arrivals({"kind": "ideal"}) == pytest.approx(arrivals({"kind": "queue", "bitrate": 1e9}), abs=1e-3)
+    assert None not in arrivals({"kind": "ideal"})

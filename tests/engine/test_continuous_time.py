@@ -54,7 +54,7 @@ def plain_predicted_mse(setup, packets):
     arrived = packets[packets.fate == "delivered"]
     arrived = sorted(zip(arrived.sampled_at, arrived.ended_at, arrived.sensor, strict=True))
     start, stop = setup.warmup / 1e9, setup.duration / 1e9
-    edges = sorted({start, stop, *(time for _, time, _ in arrived if time > start)})
+    edges = sorted({*np.linspace(start, stop, 30), *(time for _, time, _ in arrived if time > start)})
     nodes, weights = np.polynomial.legendre.leggauss(5)
     total = 0
     for low, high in pairwise(edges):
