@@ -30,7 +30,7 @@ def framed(setup: Setup) -> tuple[Setup, bool]:
     )
     if setup.dynamics.x0.any() and not any(each.reads_levels for each in (*triggers, estimator)):
         origin = setup.dynamics.x0
-        moved = replace(setup, dynamics=_moved(setup.dynamics, origin), model=_moved(setup.model, origin))
+        moved = setup.with_plant(dynamics=_moved(setup.dynamics, origin), model=_moved(setup.model, origin))
         if (smaller := _largest(moved)) < size or follows:
             setup, size = moved, smaller
     return setup, follows and not size < _MOVE_ABOVE

@@ -14,7 +14,7 @@ from cosim.scenario import kinds, sensors, steps
 from cosim.scenario.graph import Map
 from cosim.scenario.overrides.application import Document, apply_edits
 from cosim.scenario.overrides.edits import leaves
-from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
+from cosim.scenario.setup import Dynamics, PlantKind, PlantSetup, Sensor, Setup
 from cosim.scenario.tables import OutageTable, ScenarioTable, SensorTable, TrafficTable
 from cosim.scenario.values import limits, matrices
 from cosim.scenario.values.fields import show_time
@@ -104,10 +104,8 @@ def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
         warmup=tables.warmup,
         step=step,
         seed=tables.seed,
-        plant=tables.plant,
-        dynamics=dynamics,
-        model=model,
-        sensors=tuple(resolved),
+        plants=(PlantSetup("plant", "plant", tables.plant, dynamics, model, tables.estimator, nodes.sink),),
+        sensors=tuple(replace(sensor, destination=nodes.sink) for sensor in resolved),
         outages=tuple(_outage(outage, f"outages[{i}]", nodes) for i, outage in enumerate(tables.outages)),
         graph=nx.freeze(nodes.graph),
         sink=nodes.sink,
@@ -115,7 +113,6 @@ def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
         channels=channels,
         traffic=traffic,
         energy=energy,
-        estimator=tables.estimator,
         notes=(*tables.plant.notes(), *nodes.notes),
     )
     if not on_ticks:

@@ -130,7 +130,9 @@ def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction |
     sensor = Sensor(
         name=each.name,
         group=each.group,
+        plant="plant",
         node=each.node,
+        destination="",
         C=C,
         R=R,
         believed_R=R,

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import networkx as nx
 import numpy as np
 
+from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
 from cosim.numerics.sampling import last_sample, sample_time
@@ -72,7 +73,9 @@ class Sensor:
 
     name: str
     group: str  # the table that made it
+    plant: str
     node: str
+    destination: str  # its estimator's node
     C: Floats
     R: Floats
     believed_R: Floats  # what the filter takes `R` to be
@@ -117,6 +120,26 @@ class Sensor:
 
 
 @dataclass(frozen=True, eq=False)
+class PlantSetup:
+    """One plant, and its estimator. Copies share all but their names and nodes."""
+
+    name: str
+    group: str  # the table that made it
+    kind: "PlantKind"  # makes the state path
+    dynamics: Dynamics  # the truth
+    model: Dynamics  # what the filter believes
+    estimator: "EstimatorKind"
+    node: str  # the estimator's
+
+
+class Share(NamedTuple):
+    """One plant of a setup, as if it were the only one."""
+
+    setup: "Setup"
+    sensors: Ints  # the places of its sensors in the whole
+
+
+@dataclass(frozen=True, eq=False)
 class Setup:
     """Times are nanoseconds. It holds all that it read from files, so it can travel to another machine."""
 
@@ -124,9 +147,7 @@ class Setup:
     warmup: int
     step: int
     seed: int
-    plant: "PlantKind"  # makes the state path
-    dynamics: Dynamics  # the truth
-    model: Dynamics  # what the filter believes
+    plants: tuple[PlantSetup, ...]
     sensors: tuple[Sensor, ...]
     graph: nx.DiGraph  # each link has a `channel`, and may have a `bitrate`, `delay`, `loss` or `measured_loss`
     sink: str
@@ -135,11 +156,51 @@ class Setup:
     traffic: dict[str, TrafficTable]  # each with its `node` filled in
     outages: tuple[OutageTable, ...]
     energy: EnergyTable | None
-    estimator: "EstimatorKind"
     notes: tuple[str, ...] = ()  # how its files were read, and what its error is measured against
     warnings: tuple[str, ...] = ()
     noise_step: int = 0  # in continuous time: what `step` is a part of
     factored: bool = False  # whether the filter must work with square roots
+
+    @property
+    def by_plant(self) -> list[Share]:
+        """Whatever needs a plant's matrices works on these. Their network is still the whole's."""
+        return self._shares if len(self.plants) > 1 else [Share(self, np.arange(len(self.sensors)))]
+
+    @cached_property
+    def _shares(self) -> list[Share]:
+        places: dict[str, list[int]] = {plant.name: [] for plant in self.plants}
+        for place, sensor in enumerate(self.sensors):
+            places[sensor.plant].append(place)
+        return [
+            Share(replace(self, plants=(plant,), sensors=tuple(self.sensors[i] for i in own)), np.array(own, np.int64))
+            for plant, own in zip(self.plants, places.values(), strict=True)
+        ]
+
+    @property
+    def only(self) -> PlantSetup:
+        if len(self.plants) > 1:
+            problem = f"there are {len(self.plants):,} plants, and this works on one"
+            raise ScenarioError(problem, "In a kind of your own, go through `setup.by_plant`.")
+        return self.plants[0]
+
+    @property
+    def plant(self) -> "PlantKind":
+        return self.only.kind
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.only.dynamics
+
+    @property
+    def model(self) -> Dynamics:
+        return self.only.model
+
+    @property
+    def estimator(self) -> "EstimatorKind":
+        return self.only.estimator
+
+    def with_plant(self, **changes: Any) -> Self:
+        return replace(self, plants=(replace(self.only, **changes),))
 
     @property
     def continuous_time(self) -> bool:

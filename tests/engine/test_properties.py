@@ -1,4 +1,3 @@
-import dataclasses
 import gc
 
 import numpy as np
@@ -120,7 +119,7 @@ def test_a_lost_value_that_moved_the_band_changes_no_estimate_before_the_next_ar
     _, packets, estimates = traced(setup)
     lost = packets[packets.fate == "lost"].sampled_at.iloc[3]
     plant = Glitching.model_construct(**dict(setup.plant), glitch=round(lost * 100))
-    _, _, changed = traced(dataclasses.replace(setup, plant=plant))
+    _, _, changed = traced(setup.with_plant(kind=plant))
     unknowable = estimates.time < lost + 0.01 + 0.035
     assert estimates[unknowable].equals(changed[unknowable])
     assert not estimates.equals(changed)
