@@ -17,6 +17,7 @@ from cosim.scenario.overrides.provenance import Origin
 from cosim.scenario.resolve import Parsed, parse_document, resolve
 from cosim.scenario.setup import KindSettings, Setup
 from cosim.scenario.values import limits
+from cosim.scenario.values.columns import Column, usual_objective
 from cosim.scenario.values.fields import period, show_time
 from cosim.scenario.values.inputs import Inputs
 from cosim.scenario.values.keys import join
@@ -88,6 +89,7 @@ class Scenario:
     _inputs: Inputs
     _variants: tuple[Variant, ...]
     _settings: tuple[Mapping[str, Any], ...]  # applied to the file, in this order
+    _objective: Column
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: policies {', '.join(self.policies)}; {self.replications} replications>"
@@ -150,6 +152,10 @@ def from_document(
         if plan_keys and not any(each.tables.plan for _, each in parsed):
             mend = 'Give a policy such as `plan = { kind = "allocation" }`.'
             raise ScenarioError("no policy has a plan", mend, key=join("sweep", *plan_keys[0]))
+        documents = [each.document for _, each in parsed]
+        objective = parsed[0][1].tables.objective or usual_objective(documents)
+        with located("objective"):
+            objective.require(documents)
         step = _shared_step([each for _, each in parsed if each.stated_step is None])
 
     found = []
@@ -167,7 +173,8 @@ def from_document(
     ]
     name = Path(file).stem if file else "scenario"
     replications = parsed[0][1].tables.replications
-    return Scenario(name, replications, tuple(dict.fromkeys(warnings)), whole, file, inputs, tuple(found), applied)
+    distinct = tuple(dict.fromkeys(warnings))
+    return Scenario(name, replications, distinct, whole, file, inputs, tuple(found), applied, objective)
 
 
 def _setup_of(document: Document, inputs: Inputs, step: Fraction) -> Setup:

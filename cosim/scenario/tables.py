@@ -10,6 +10,7 @@ from cosim.files.graphs.positions import OnGlobe
 from cosim.files.graphs.topologies import read_positions
 from cosim.scenario.kinds import KindOf, build
 from cosim.scenario.values import fields
+from cosim.scenario.values.columns import COLUMNS, Column, column
 from cosim.scenario.values.fields import (
     Bitrate,
     Bits,
@@ -241,6 +242,8 @@ class ScenarioTable(Settings):
     """With no `step`: the interval at which policies share the plant's noise. It changes the draws, and no mean."""
     seed: Count = 0
     replications: PositiveCount = 10
+    objective: Annotated[Column | None, PlainValidator(column), WithJsonSchema({"enum": list(COLUMNS)})] = None
+    """The column that ranks the policies: by default `cost` with a controller, and else `mse`."""
     plant: Annotated[Any, KindOf("plant")]
     sensors: dict[str, SensorTable]
     network: NetworkTable = Field(default_factory=NetworkTable)

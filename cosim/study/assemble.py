@@ -10,6 +10,7 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cosim import __version__
@@ -21,7 +22,17 @@ from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.keys import join
 from cosim.study import frames, notices
 from cosim.study.cases import Case
-from cosim.study.results import DETAILS, FORMAT_VERSION, TRACES, Manifest, Results, Topology, VariantNotes
+from cosim.study.results import (
+    DETAILS,
+    FORMAT_VERSION,
+    TRACES,
+    Manifest,
+    Results,
+    Stopping,
+    Topology,
+    VariantNotes,
+    confidence_of,
+)
 from cosim.study.running.jobs import Outcome
 from cosim.study.spelling import command, label
 from cosim.study.statistics import summary
@@ -41,6 +52,7 @@ class Design:
     cases: Sequence[Case]
     fingerprints: Sequence[str]
     replications: int
+    stopping: Stopping | None = None
 
     def keys(self) -> frames.Keys:
         shared = [join(*path) for path in read_sweep(self.scenario._document.get("sweep", {}))]
@@ -55,16 +67,21 @@ def assemble(design: Design, outcomes: Mapping[tuple[int, int], Outcome], warnin
     failures = {run: outcome for run, outcome in ordered.items() if isinstance(outcome, str)}
     runs = frames.runs_table(keys, records, [case.answer.planned_mse for case in design.cases])
     values = summary.figures(keys, runs, [place for place, _ in records])
-    references = summary.references(keys, values)
-    cases, tails = _with_tails(design.cases, records)
+    objective = design.scenario._objective
+    cases, tails = _with_tails(design.cases, records, objective.name)
     warnings = [
         *notices.about_failures(list(failures.values()), len(outcomes)),
         *warnings,
         *design.scenario.warnings,
         *notices.merged(cases, records),
+        *notices.about_objective(objective.name, records),
     ]
-    manifest = _manifest(design, keys, references, list(dict.fromkeys(warnings)))
+    manifest = _manifest(design, keys, list(dict.fromkeys(warnings)))
     ranking = pd.concat([keys.frame, ranking_table(manifest, runs, tails)], axis=1)
+    losses = (ranking["mean"] * (-1 if objective.more_is_better else 1)).where(ranking["diverged"] == 0)
+    references = summary.references(keys, losses.fillna(np.inf).to_numpy())
+    for notes, case, reference in zip(manifest["variants"], cases, references, strict=True):
+        notes["reference"] = reference if case.setup else None
 
     def stacked(name: str, attribute: str) -> pd.DataFrame:
         parts = {run: getattr(record, attribute).get(name, {}) for run, record in records.items()}
@@ -73,24 +90,28 @@ def assemble(design: Design, outcomes: Mapping[tuple[int, int], Outcome], warnin
     return Results(
         manifest=manifest,
         runs=runs,
-        summary=summary.summary_table(keys, values, references),
+        summary=summary.summary_table(keys, values, references, confidence_of(manifest)),
         ranking=ranking,
         histograms=frames.histograms_table(keys, records),
-        fronts=fronts_table(keys, values, ranking["rank"].notna().to_numpy()),
+        fronts=fronts_table(keys, manifest, runs, ranking["rank"].notna().to_numpy()),
         missing=_missing(design, keys, failures),
         **{name: stacked(name, "tables") for name in DETAILS},
         **{name: stacked(name, "traces") for name in TRACES},
     )
 
 
-def _with_tails(cases: Sequence[Case], records: Mapping[tuple[int, int], Record]) -> tuple[list[Case], dict[int, str]]:
+def _with_tails(
+    cases: Sequence[Case], records: Mapping[tuple[int, int], Record], objective: str
+) -> tuple[list[Case], dict[int, str]]:
     """The cases with the warnings that their runs add, and by place those that have no mean or no interval."""
-    own, warned, tails = defaultdict(list), list(cases), {}
+    own, warned = defaultdict(list), list(cases)
+    tails: dict[int, str] = {}
     for (place, _), record in records.items():
         own[place].append(record)
     for place, case in enumerate(cases):
-        if found := tails_of(case, own[place], len(cases)):
-            tails[place], warning = found
+        if found := tails_of(case, own[place], len(cases), objective):
+            flaw, warning = found
+            tails |= {place: flaw} if flaw else {}
             warned[place] = replace(case, warnings=list(dict.fromkeys([*case.warnings, warning])))
     return warned, tails
 
@@ -108,7 +129,8 @@ def _missing(design: Design, keys: frames.Keys, failures: Mapping[tuple[int, int
     return keys.before([place for place, _, _ in rows], columns)
 
 
-def _manifest(design: Design, keys: frames.Keys, references: list[int], warnings: list[str]) -> Manifest:
+def _manifest(design: Design, keys: frames.Keys, warnings: list[str]) -> Manifest:
+    setup = design.cases[0].variant.setup
     topologies: list[Topology] = []
     variants = []
     for place, case in enumerate(design.cases):
@@ -125,10 +147,11 @@ def _manifest(design: Design, keys: frames.Keys, references: list[int], warnings
             loads={channel: [float(load) for load in loads] for channel, loads in case.loads.items()},
             silence=case.silence,
             topology=topologies.index(case.topology) if case.topology else None,
-            reference=references[place] if case.setup else None,
+            reference=None,
         )
+        if case.variant.setup.duration != setup.duration:
+            notes["duration"] = case.variant.setup.duration / SECOND
         variants.append(notes)
-    setup = design.cases[0].variant.setup
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         versions=_versions(),
@@ -140,6 +163,7 @@ def _manifest(design: Design, keys: frames.Keys, references: list[int], warnings
         duration=setup.duration / SECOND,
         warmup=setup.warmup / SECOND,
         replications=design.replications,
+        objective=design.scenario._objective.name,
         policies=list(dict.fromkeys(case.variant.policy for case in design.cases)),
         swept=keys.swept,
         variants=variants,
@@ -149,6 +173,8 @@ def _manifest(design: Design, keys: frames.Keys, references: list[int], warnings
         certain=all(is_certain(case.variant.setup) for case in design.cases),
         warnings=warnings,
     )
+    if design.stopping:
+        manifest["stopping"] = design.stopping
     return json.loads(json.dumps(manifest, default=_described))  # As it would be read back, and shared with nothing.
 
 

@@ -1,5 +1,6 @@
 """A study's warnings: each kind once for each policy, however many runs gave it."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -60,6 +61,18 @@ def _share(warned: list[int], places: list[int], records: Mapping[tuple[int, int
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def about_objective(name: str, records: Mapping[tuple[int, int], Record]) -> list[str]:
+    """What became of the runs that finished without a figure for the objective."""
+    if name.startswith("planned_"):  # No run has those: they come from the plans.
+        return []
+    empty = sum(math.isnan(record.summary.get(name, math.nan)) for record in records.values())
+    some = f"{empty:,} of {counted(len(records), 'run')}"
+    if name == "first_death":
+        mend = "Lengthen `duration`, or shrink `battery`, to tell them apart."
+        return [f"In {some} no battery ran out, so the ranking counts them as lasting `duration`. {mend}"] * bool(empty)
+    return [f"There is no `{name}` in {some}, so their policies are not ranked there."] * bool(empty)
 
 
 def about_failures(reasons: Sequence[str], runs: int) -> list[str]:

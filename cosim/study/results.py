@@ -9,6 +9,9 @@ from typing import (
 
 from typing_extensions import TypedDict
 
+from cosim.scenario.values.columns import COLUMNS, Column
+from cosim.scenario.values.keys import split
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -16,6 +19,7 @@ FORMAT_VERSION = 2  # which added `ranking`
 DETAILS = ("sensors", "states", "channels", "links", "nodes")
 TRACES = ("estimates", "packets", "queues")
 TABLES = ("runs", "summary", "ranking", *DETAILS, "histograms", "fronts", "missing", *TRACES)
+_LABELS = ("seed", "node", "sink", "to", "plant", "channel")  # keys whose numbers are names
 
 
 class SweptKey(TypedDict):
@@ -42,11 +46,21 @@ class VariantNotes(TypedDict):
     fingerprint: str  # of all that decides its runs, but the input files and the version
     step: float  # seconds
     noise_step: NotRequired[float]  # zero or absent, unless its figures are those of continuous time
+    duration: NotRequired[float]  # absent where it is the manifest's
     overrides: dict[str, Any]  # its plan's
     loads: dict[str, list[float]]  # offered to each channel: with event triggers silent, and sending all they can
     silence: dict[str, str]  # the rule that each event-triggered sensor's silence got
     topology: int | None  # its place in `topologies`
     reference: int | None  # the place in `variants` of the one that its differences are taken from
+
+
+class Stopping(TypedDict):
+    """How a study with a `precision` came to its number of replications."""
+
+    precision: float
+    cap: int
+    looks: int  # how many times it might have stopped
+    reason: str  # see `cosim.study.stopping`
 
 
 class Manifest(TypedDict):
@@ -60,6 +74,8 @@ class Manifest(TypedDict):
     duration: float
     warmup: float
     replications: int
+    stopping: NotRequired[Stopping]
+    objective: NotRequired[str]  # read it with `objective_of`
     policies: list[str]
     swept: dict[str, SweptKey]  # in the order of their columns
     variants: list[VariantNotes]  # policy by policy
@@ -79,9 +95,7 @@ class Results:
     ranking: a row for each variant, in their order; see `cosim.study.statistics.ranking`.
     sensors, states, channels, links, nodes: replication, and the columns of `cosim.engine.record.Record`.
     histograms: quantity, low, high, weight; summed over replications.
-    fronts: channel_bitrate, mse, mse_low, mse_high; `on_front` if no other point of its policy is both cheaper and
-        better, `on_overall_front` if no point of any policy is; `relative_mse`, its error over that of the first
-        policy's front at the same bit rate.
+    fronts: the objective against the bit rate; see `cosim.study.statistics.fronts`.
     missing: replication (empty for an infeasible plan), reason, command.
     estimates, packets, queues: replication, and the columns of `cosim.engine.record.Trace`, for one run of each policy.
     """
@@ -105,6 +119,22 @@ class Results:
     @property
     def warnings(self) -> list[str]:
         return list(self.manifest["warnings"])
+
+
+def objective_of(manifest: Manifest) -> Column:
+    """The column that ranks the policies."""
+    return COLUMNS[manifest.get("objective", "mse")]
+
+
+def confidence_of(manifest: Manifest) -> float:
+    """The level at which each interval is taken, so that it holds with 95% wherever the study may have stopped."""
+    return 1 - 0.05 / manifest["stopping"]["looks"] if "stopping" in manifest else 0.95
+
+
+def is_range(manifest: Manifest, key: str) -> bool:
+    """Whether a swept key's values are amounts, with others between them. Seeds and names are not."""
+    values = [variant["point"][key] for variant in manifest["variants"] if key in variant["point"]]
+    return split(key)[-1] not in _LABELS and all(type(value) in (int, float) for value in values)
 
 
 def rows_of(table: "DataFrame", variant: VariantNotes) -> "DataFrame":

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from cosim.engine.record import Record, Trace
+from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
 from cosim.plant.recording.replay import is_certain
 from cosim.scenario.scenario import Scenario, variants
 from cosim.scenario.setup import Setup
@@ -76,7 +76,7 @@ class Runner:
                 continue
             if "plan" in entry:
                 answers[place] = Answer(**entry["plan"])
-            else:
+            elif entry["record"]["summary"].keys() >= set(SUMMARY_COLUMNS):  # An earlier release's run lacks some.
                 records[place, entry["replication"]] = from_plain(entry["record"])
         return answers, records
 

@@ -72,7 +72,7 @@ def _refuse_misplaced(path: KeyPath) -> None:
     if path[0] == "policies" and path[2:]:
         mend = f'Write "{join(*path[2:])}". To sweep it for one policy only, put it under [policies.NAME.sweep].'
         raise ScenarioError("a key here cannot name a policy", mend, key=join(*path))
-    if path[0] in ("replications", "policies", "sweep"):
+    if path[0] in ("replications", "objective", "policies", "sweep"):
         raise ScenarioError("this belongs to the whole study", "Set it at the top of the file.", key=join(*path))
 
 

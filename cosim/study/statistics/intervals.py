@@ -18,7 +18,8 @@ _COUNTS = np.unique(np.outer(np.arange(2, 101), 10 ** np.arange(5)))  # up to a 
 def interval(values: ArrayLike, confidence: float = CONFIDENCE) -> tuple[Ints, Floats, Floats, Floats]:
     """Count, mean and interval along the first axis, NaN left out: ``mean +- t(n - 1) s / sqrt(n)``.
 
-    Fewer than two values have no interval. For a paired comparison, pass the differences.
+    Fewer than two values have no interval. For a paired comparison, pass the differences. One infinite value
+    makes the mean infinite for certain. With one of each sign, nothing is known: zero, and any number.
     """
     sample = np.asarray(values, dtype=float)
     known = ~np.isnan(sample)
@@ -31,7 +32,13 @@ def interval(values: ArrayLike, confidence: float = CONFIDENCE) -> tuple[Ints, F
         scale = np.abs(deviations).max(axis=0, initial=np.finfo(float).tiny)
         error = scale * np.sqrt(((deviations / scale) ** 2).sum(axis=0) / (n * (n - 1)))
         half = np.where(n > 1, quantile(np.maximum(n, 2), confidence) * error, np.nan)
-        return n, mean, mean - half, mean + half
+        low, high = mean - half, mean + half
+    above, below = np.isposinf(sample).any(axis=0), np.isneginf(sample).any(axis=0)
+    if np.any(infinite := above | below):
+        mean = np.where(above & below, 0.0, mean)[()]
+        low = np.where(infinite & (n > 1), np.where(below, -np.inf, np.inf), low)[()]
+        high = np.where(infinite & (n > 1), np.where(above, np.inf, -np.inf), high)[()]
+    return n, mean, low, high
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,19 @@ class Saving:
     def reversed(self) -> "Saving":
         """What the other saves of this one."""
         return Saving(*(-math.inf if end >= 1 else 1 - 1 / (1 - end) for end in (self.share, self.high, self.low)))
+
+
+class Gain(Saving):
+    """Where more is better: the share that one mean adds to another, ``mean(values) / mean(others) - 1``."""
+
+    def reversed(self) -> "Gain":
+        return Gain(*(math.inf if end <= -1 else 1 / (1 + end) - 1 for end in (self.share, self.high, self.low)))
+
+
+def advantage(values: Floats, others: Floats, confidence: float, more_is_better: bool) -> Saving:
+    """A saving or a gain: either is positive where `values` are the better."""
+    saved = saving(values, others, confidence)
+    return Gain(0.0 - saved.share, 0.0 - saved.high, 0.0 - saved.low) if more_is_better else saved
 
 
 def quantile(n: ArrayLike, confidence: float) -> Floats:
@@ -62,7 +82,7 @@ def p_value(values: Floats, others: Floats) -> Floats:
     n, gap, _, high = interval(others - values)
     with np.errstate(all="ignore"):
         chance = 2 * stdtr(n - 1, -quantile(n, CONFIDENCE) * (gap / (high - gap)))
-        return np.where((n > 1) & (gap > _ROUNDING * np.fmax.reduce(others, axis=0)), chance, 1.0)
+        return np.where((n > 1) & (gap > _ROUNDING * np.fmax.reduce(np.abs(others), axis=0)), chance, 1.0)
 
 
 def saving(values: Floats, others: Floats, confidence: float) -> Saving:
@@ -79,7 +99,8 @@ def saving(values: Floats, others: Floats, confidence: float) -> Saving:
     if is_same(a, b):
         return Saving(0.0, *[0.0 if n > 1 else math.nan] * 2)
     if not math.isfinite(scale := max(a.max(), b.max())):
-        return Saving(math.nan if a.max() == b.max() else 1.0 if b.max() == scale else -math.inf)
+        share = math.nan if a.max() == b.max() else 1.0 if b.max() == scale else -math.inf
+        return Saving(share, *[share if n > 1 else math.nan] * 2)
     if (a / scale).mean() > (b / scale).mean():
         return saving(b, a, confidence).reversed()
     clear = p_value(a, b) <= 1 - confidence

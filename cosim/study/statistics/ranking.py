@@ -13,55 +13,78 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cosim.engine.tails import INFINITE
+from cosim.engine.tails import HEAVY, INFINITE
 from cosim.numerics.arrays import Floats
+from cosim.scenario.values.columns import COLUMNS
 from cosim.study.frames import TEXT
-from cosim.study.results import Manifest, row_numbers
+from cosim.study.results import Manifest, confidence_of, objective_of, row_numbers
 from cosim.study.statistics import intervals
 from cosim.study.statistics.intervals import CONFIDENCE, Saving, interval
 
-NO_RUNS, FAILED_RUNS = "no runs", "failed runs"
+NO_RUNS, FAILED_RUNS, NO_FIGURE, DIVERGED = "no runs", "failed runs", "no figure", "diverged"
+_HOPELESS = (INFINITE, DIVERGED)  # Any variant with a rank beats these.
+_UNTESTED = (NO_RUNS, NO_FIGURE, *_HOPELESS)
 
 
 def by_variant(manifest: Manifest, runs: pd.DataFrame, metric: str) -> Floats:
-    """One column of `runs` as replications by variants, with NaN where a run or its figure is missing."""
+    """One column of `runs` as replications by variants, with NaN where a run or its figure is missing.
+
+    A `first_death` that did not come counts as the run's duration, which gives the restricted mean survival time.
+    """
     _, replications = np.unique(runs["replication"].to_numpy(), return_inverse=True)
     column = runs.reindex(columns=[metric])[metric].to_numpy(dtype=float)
     values = np.full((replications.max(initial=0) + 1, len(manifest["variants"])), np.nan)
     for place, rows in enumerate(row_numbers(manifest, runs)):
         values[replications[rows], place] = column[rows]
+        if metric == "first_death":
+            duration = manifest["variants"][place].get("duration", manifest["duration"])
+            values[replications[rows], place] = np.nan_to_num(column[rows], nan=duration)
     # Where nothing is drawn, a second replication would be the same as the first.
     return np.vstack([values, values]) if manifest["certain"] and len(values) == 1 else values
 
 
 def ranking_table(
-    manifest: Manifest, runs: pd.DataFrame, tails: Mapping[int, str], metric: str = "mse", *, as_one: bool = False
+    manifest: Manifest, runs: pd.DataFrame, tails: Mapping[int, str], metric: str | None = None, *, as_one: bool = False
 ) -> pd.DataFrame:
     """A row for each variant, in their order, without the keys. docs/studies.md describes the columns.
 
     `tails` says, by their places, which variants have no mean or no interval. `as_one` lets all sweep points compete.
+    `metric` is by default the study's objective.
     """
-    values = by_variant(manifest, runs, metric)
+    column = COLUMNS[metric] if metric else objective_of(manifest)
+    values = by_variant(manifest, runs, column.name)
+    diverged = np.minimum((by_variant(manifest, runs, "diverged") > 0).sum(axis=0), manifest["replications"])
+    blank = (np.isnan(values) & ~np.isnan(by_variant(manifest, runs, "mse"))).any(axis=0)
+    flaws = {
+        **tails,
+        **dict.fromkeys(np.flatnonzero(blank).tolist(), NO_FIGURE),
+        **dict.fromkeys(np.flatnonzero(diverged).tolist(), DIVERGED),
+    }
     shared = [key for key, swept in manifest["swept"].items() if swept["shared"] and not as_one]
     points = defaultdict(list)
     for place, variant in enumerate(manifest["variants"]):
         points[tuple(map(variant["point"].get, shared))].append(place)
     policies = [variant["policy"] for variant in manifest["variants"]]
-    table = rank(values, list(points.values()), policies, tails)
-    table.insert(0, "metric", pd.Series([metric] * len(table), dtype=TEXT))
-    return table.assign(n=np.minimum(table["n"], manifest["replications"]))
+    table = rank(values, list(points.values()), policies, flaws, column.more_is_better, confidence_of(manifest))
+    table.insert(0, "metric", pd.Series([column.name] * len(table), dtype=TEXT))
+    return table.assign(n=np.minimum(table["n"], manifest["replications"]), diverged=diverged.astype(np.int64))
 
 
 def rank(
-    values: Floats, points: Sequence[Sequence[int]], policies: Sequence[str], tails: Mapping[int, str]
+    values: Floats,
+    points: Sequence[Sequence[int]],
+    policies: Sequence[str],
+    tails: Mapping[int, str],
+    more_is_better: bool = False,
+    level: float = CONFIDENCE,
 ) -> pd.DataFrame:
-    """`values` is replications by variants, and less is better. `points` has the places of each set of rivals."""
-    n, mean, low, high = interval(values)
-    count = len(policies)
-    orders = [sorted(places, key=lambda place: (not n[place], mean[place])) for places in points]
+    """`values` is replications by variants. `points` has the places of each set of rivals."""
+    n, mean, low, high = interval(values, level)
+    count, sign = len(policies), -1 if more_is_better else 1
+    orders = [sorted(places, key=lambda place: (not n[place], sign * mean[place])) for places in points]
     unranked = _unranked(values, points, tails)
     twins = {place: first for order in orders for place, first in _twins(values, order, unranked).items()}
-    beaten, confidence = holm(values, orders, twins, unranked)
+    beaten, confidence = holm(sign * values, orders, twins, unranked, level)
 
     ranks: list[int | None] = [None] * count
     against: list[str | None] = [None] * count
@@ -72,16 +95,17 @@ def rank(
             continue
         for position, place in enumerate(ranked, 1):
             ranks[place] = ranks[twins[place]] or position
-        beaten[[place for place in order if unranked.get(place) == INFINITE]] = True
+        beaten[[place for place in order if unranked.get(place) in _HOPELESS]] = True
         best, *others = ranked
-        pairs = [(place, best) for place in others]
-        pairs += [(best, min(others, key=lambda place: policies[place] == policies[best]))] if others else []
+        blown = [place for place in order if unranked.get(place) == DIVERGED and mean[place] == math.inf]
+        pairs = [(place, best) for place in others + blown]
+        pairs += [(best, min(others or blown, key=lambda place: policies[place] == policies[best]))] if pairs else []
         for place, rival in pairs:
             against[place] = policies[rival]
-            savings[place] = intervals.saving(values[:, place], values[:, rival], confidence)
+            savings[place] = intervals.advantage(values[:, place], values[:, rival], confidence, more_is_better)
             if twins[place] != twins[rival] and not beaten[place] and not beaten[rival]:
                 needed[place] = intervals.replications_needed(values[:, place], values[:, rival], confidence)
-    has_interval = np.array([unranked.get(place, FAILED_RUNS) == FAILED_RUNS for place in range(count)])
+    has_interval = np.array([unranked.get(place) not in (HEAVY, INFINITE) for place in range(count)])
     return pd.DataFrame(
         {
             "n": n.astype(np.int64),
@@ -107,6 +131,8 @@ def _unranked(values: Floats, points: Sequence[Sequence[int]], tails: Mapping[in
     for places in points:
         finished = known[:, places].any(axis=1)
         for place in places:
+            if reasons.get(place) in (DIVERGED, NO_FIGURE):
+                continue
             if not known[:, place].any():
                 reasons[place] = NO_RUNS
             elif np.isinf(values[:, place]).any():
@@ -127,20 +153,25 @@ def _twins(values: Floats, order: Sequence[int], unranked: Mapping[int, str]) ->
 
 
 def holm(
-    values: Floats, orders: Sequence[Sequence[int]], twins: Mapping[int, int], unranked: Mapping[int, str]
+    values: Floats,
+    orders: Sequence[Sequence[int]],
+    twins: Mapping[int, int],
+    unranked: Mapping[int, str],
+    overall: float = CONFIDENCE,
 ) -> tuple[NDArray[np.bool_], float]:
     """Whether each variant is clearly worse than another, and the confidence at which each pair is compared.
 
-    That falls short of 1 by 5% over the number of pairs left open. Only a ranked variant can be the better of a pair.
+    Less is better. That confidence falls short of 1 by what `overall` does, over the number of pairs left open. Only a
+    ranked variant can be the better of a pair.
     """
     least, family = np.ones(len(twins)), []
     for order in orders:
-        rivals = [place for place in order if twins[place] == place and unranked.get(place) not in (NO_RUNS, INFINITE)]
+        rivals = [place for place in order if twins[place] == place and unranked.get(place) not in _UNTESTED]
         ranked = [place for place in rivals if place not in unranked]
         for position, place in enumerate(ranked + [place for place in rivals if place in unranked]):
             family.append(intervals.p_value(values[:, ranked[:position]], values[:, [place]]))
             least[place] = family[-1].min(initial=1)
     chances = np.sort(np.concatenate([[], *family]))
-    levels = (1 - CONFIDENCE) / np.arange(len(chances), 0, -1)
-    level = float(next(iter(levels[chances > levels]), 1 - CONFIDENCE))
+    levels = (1 - overall) / np.arange(len(chances), 0, -1)
+    level = float(next(iter(levels[chances > levels]), 1 - overall))
     return least[[twins[place] for place in range(len(twins))]] <= level, 1 - level

@@ -10,8 +10,6 @@ from cosim.numerics.arrays import Floats
 from cosim.study.frames import Keys, text
 from cosim.study.statistics.intervals import interval
 
-_MSE = SUMMARY_COLUMNS.index("mse")
-
 
 def figures(keys: Keys, runs: pd.DataFrame, places: Sequence[int]) -> Floats:
     """The figures of `runs` as replications by variants by metrics, with NaN where a run is missing."""
@@ -21,15 +19,14 @@ def figures(keys: Keys, runs: pd.DataFrame, places: Sequence[int]) -> Floats:
     return values
 
 
-def references(keys: Keys, values: Floats) -> list[int]:
+def references(keys: Keys, losses: Floats) -> list[int]:
     """For each variant, the place of the first policy's variant that it is compared with.
 
     That is the one at the same sweep point. Where the first policy's own sweep leaves a choice, it is the one with the
-    least error, so that a policy that wins has beaten the first at its best.
+    least of `losses`, so that a policy that wins has beaten the first at its best.
     """
     policies = keys.frame["policy"]
     first = np.flatnonzero(policies == policies.iloc[0])
-    error = np.nan_to_num(interval(values[:, :, _MSE])[1], nan=np.inf)
     columns = {key: np.array([keys.points[place].get(key) for place in first], dtype=object) for key in keys.swept}
     chosen = []
     for point in keys.points:
@@ -37,15 +34,26 @@ def references(keys: Keys, values: Floats) -> list[int]:
         for key in sorted(point, key=lambda key: not keys.swept[key]["shared"]):
             narrower = fits & (columns[key] == point[key])
             fits = narrower if narrower.any() else fits
-        chosen.append(int(first[fits][np.argmin(error[first[fits]])]))
+        chosen.append(int(first[fits][np.argmin(losses[first[fits]])]))
     return chosen
 
 
-def summary_table(keys: Keys, values: Floats, compared_with: Sequence[int]) -> pd.DataFrame:
+def _differences(values: Floats, compared_with: Sequence[int]) -> Floats:
+    others = values[:, compared_with]
     with np.errstate(invalid="ignore"):
-        _, *differences = interval(values - values[:, compared_with])
+        differences = np.where(values == others, 0.0, values - others)
+    # Two infinite means differ by any amount, whichever runs made them so.
+    places, metrics = np.nonzero(np.isinf(values).any(axis=0) & np.isinf(others).any(axis=0) & (len(values) > 1))
+    apart = places != np.asarray(compared_with)[places]
+    differences[:2, places[apart], metrics[apart]] = np.array([[np.inf], [-np.inf]])[: len(values)]
+    return differences
+
+
+def summary_table(keys: Keys, values: Floats, compared_with: Sequence[int], confidence: float) -> pd.DataFrame:
+    means = interval(values, confidence)
+    _, *differences = interval(_differences(values, compared_with), confidence)
     names = ("n", "mean", "low", "high", "difference", "difference_low", "difference_high")
-    columns = {name: column.ravel() for name, column in zip(names, (*interval(values), *differences), strict=True)}
+    columns = {name: column.ravel() for name, column in zip(names, (*means, *differences), strict=True)}
     count = len(keys.points)
     places = np.repeat(np.arange(count), len(SUMMARY_COLUMNS))
     return keys.before(places, {"metric": text(SUMMARY_COLUMNS * count), **columns})

@@ -8,11 +8,12 @@ import pandas as pd
 from scipy.special import betaincc
 
 from cosim.engine.record import Record
-from cosim.engine.tails import HEAVY, UnstableMode, tail_of
+from cosim.engine.tails import HEAVY, INFINITE, UnstableMode, tail_of
 from cosim.numerics.arrays import Floats
 from cosim.scenario.values.fields import SECOND
 from cosim.study.cases import Case
 
+SQUARES, _ROOTS = ("mse", "predicted_mse", "cost"), ("iae", "max_error")
 _FALSE_ALARMS = 1e-3  # of Cochran's test, in a whole study
 _OUTLIER = 5  # times the median
 _GAPS = (2000, 50_000)  # how many of the longest gaps show their tail: more only if the fewer are all alike
@@ -20,28 +21,42 @@ _FEWEST, _FALL = 60, 8  # its slope is measured down to so many gaps, and over a
 _UNSURE = "The runs show tails too heavy for an interval"
 
 
-def tails_of(case: Case, records: Sequence[Record], variants: int) -> tuple[str, str] | None:
-    """What is wrong with a variant's mean, if anything, and a warning. The theory comes first."""
+def tails_of(case: Case, records: Sequence[Record], variants: int, objective: str) -> tuple[str | None, str] | None:
+    """If a variant's error has heavy tails: what is then wrong with the mean of the objective, and a warning.
+
+    The root of a squared error has twice its tail index. A quantile, and a figure of the network, do not suffer at all.
+    """
+    if (found := _of_squared_error(case, records, variants, "cost" if objective == "cost" else "mse")) is None:
+        return None
+    flaw, warning = found
+    if objective in _ROOTS and flaw == INFINITE:
+        return HEAVY, warning
+    return flaw if objective in SQUARES else None, warning
+
+
+def _of_squared_error(case: Case, records: Sequence[Record], variants: int, square: str) -> tuple[str, str] | None:
+    """The theory comes first."""
     if foreseen := tail_of(case.unstable):
         return foreseen
-    errors, expected = (np.array([record.summary[name] for record in records]) for name in ("mse", "predicted_mse"))
-    warning = _long_gaps(case, records) or dominant_run(errors, expected, variants)
+    records = [record for record in records if record.summary.get("diverged") != 1]
+    errors, expected = (np.array([record.summary[name] for record in records]) for name in (square, "predicted_mse"))
+    warning = _long_gaps(case, records) or dominant_run(errors, expected, variants, square)
     return (HEAVY, warning) if warning else None
 
 
-def dominant_run(errors: Floats, expected: Floats, variants: int) -> str:
+def dominant_run(errors: Floats, expected: Floats, variants: int, square: str = "mse") -> str:
     """A warning if one run outweighs the others, in its error or in that which its filter `expected`.
 
     An error that is Gaussian with the same covariance in each run spreads at most as chi-squared with one degree of
     freedom. Then the largest of `n` has over a share `c` of their sum with a chance under ``n P(B > c)``, where `B` is
     Beta(1/2, (n - 1)/2): Cochran's test. The expected error has no such noise, so there a lesser outlier tells.
     """
-    for name, values in (("mse", errors), ("predicted_mse", expected)):
+    for name, values in ((square, errors), ("predicted_mse", expected)):
         values = values[np.isfinite(values)]
         if len(values) < 3 or not values.max() / _OUTLIER > (median := np.median(values)) > 0:
             continue
         shares, n = values / values.max(), len(values)
-        if name == "mse":
+        if name == square:
             stands_out = n * betaincc(0.5, (n - 1) / 2, 1 / shares.sum()) < _FALSE_ALARMS / variants
         else:
             stands_out = (1 - shares.mean()) ** 2 > ((shares - shares.mean()) ** 2).sum() / 2

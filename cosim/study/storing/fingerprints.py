@@ -33,7 +33,7 @@ class Identity(TypedDict):
 
 def fingerprint(variant: Variant, *more: Any) -> str:
     """A digest of a variant's keys, its plan's, and the code of the user's own kinds among them."""
-    document = {key: value for key, value in variant.document.items() if key != "replications"}
+    document = {key: value for key, value in variant.document.items() if key not in ("replications", "objective")}
     order = [list(document.get(section, ())) for section in _ORDERED]
     plan = variant.planner and [variant.planner.kind, vars(variant.planner)]
     own_code = sorted({_code(kind) for kind in _own_kinds([document, plan])})

@@ -13,6 +13,8 @@ from typing_extensions import TypedDict
 from cosim import __version__
 from cosim.engine.tails import HEAVY
 from cosim.errors import ScenarioError
+from cosim.scenario.values.columns import COLUMNS
+from cosim.study.frames import TEXT
 from cosim.study.results import FORMAT_VERSION, TABLES, Manifest, Results
 from cosim.study.statistics.ranking import by_variant, ranking_table
 from cosim.study.statistics.tails import dominant_run
@@ -59,7 +61,18 @@ def read(place: Place) -> Results:
         tables["ranking"] = _ranking_of_format_1(manifest, tables["runs"], tables["summary"])
     if len(tables["ranking"]) != len(manifest["variants"]):
         raise _damaged(path / MANIFEST)
-    return Results(manifest, **tables)
+    return Results(manifest, **tables | _with_objective(tables["ranking"], tables["fronts"]))
+
+
+def _with_objective(ranking: pd.DataFrame, fronts: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """A study from before `objective` and controllers gets the columns that came with them."""
+    if "diverged" not in ranking:
+        ranking = ranking.assign(diverged=0)
+    if "metric" not in fronts:
+        same = {"mean": "mse", "low": "mse_low", "high": "mse_high", "relative": "relative_mse"}
+        metric = pd.Series(["mse"] * len(fronts), dtype=TEXT)
+        fronts = fronts.assign(metric=metric, **{new: fronts.get(old) for new, old in same.items()})
+    return {"ranking": ranking, "fronts": fronts}
 
 
 def _tables_of(manifest: Manifest) -> list[str]:
@@ -123,6 +136,8 @@ def _is_consistent(manifest: _Saved) -> bool:
     return (
         bool(variants)
         and manifest["policies"] == list(dict.fromkeys(variant["policy"] for variant in variants))
+        and manifest.get("objective", "mse") in COLUMNS
+        and ("stopping" not in manifest or manifest["stopping"]["looks"] > 0)
         and "cosim" in manifest["versions"]
         and all(name in tables and list(tables[name]["columns"])[: len(keys)] == keys for name in _tables_of(manifest))
         and all(

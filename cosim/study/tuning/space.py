@@ -13,7 +13,7 @@ from cosim.scenario.values.keys import KeyPath, covers, join, split
 from cosim.scenario.values.settings import shown
 from cosim.study.spelling import dimension
 
-_FIXED = ("duration", "warmup", "step", "noise_step", "seed", "replications", "policies", "sweep", "plan")
+_FIXED = ("duration", "warmup", "step", "noise_step", "seed", "replications", "objective", "policies", "sweep", "plan")
 _LOGARITHMIC_FROM = 4  # the ratio of the bounds
 _DIGITS = 4  # A search cannot tell finer values apart, and nobody wants to type them.
 
