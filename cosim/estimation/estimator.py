@@ -13,6 +13,7 @@ from cosim.routing.layout import Layout
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import EstimatorKind, Sensor, Setup
 from cosim.scenario.values.fields import LONGEST, SECOND, Duration
+from cosim.sensors.trigger import Statement
 
 DEFAULT_HORIZON = 100_000  # ticks
 
@@ -72,6 +73,9 @@ class Filter:
     def load(self, estimates: Estimates, drive: Floats, oldest: int) -> None:
         """A block begins. No packet still to come was sampled before the tick `oldest`."""
         self._estimates, self._drive = estimates, drive
+
+    def bound(self, statements: Sequence[Statement]) -> None:
+        """Take note of bands that have been stated. Each counts from its own time, which may be yet to come."""
 
     def catch_up(self, arrivals: Arrivals, until: int) -> None:
         """Estimate up to the time `until`. The `arrivals` are those up to then that it has not yet been given."""

@@ -8,6 +8,7 @@ from cosim.errors import ScenarioError
 from cosim.estimation.estimator import Estimator, Filter
 from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.model import MOST_REMEMBERED
+from cosim.estimation.silence.sensors import silence_bands
 from cosim.files.text.decoding import some
 from cosim.routing.layout import Layout
 from cosim.scenario.kinds import register
@@ -43,7 +44,7 @@ class Kalman(Estimator):
 
     def silence_rules(self, layout: Layout) -> dict[str, str]:
         setup = layout.setup
-        bands = {each: band for each in setup.sensors if (band := each.trigger.band(each, setup.step))}
+        bands = silence_bands(layout)
         areas = sum(len(band.widths) for band in bands.values() if band.centre is Centre.AREA)
         if self.silence == "truncated" and self.late != "replay" and bands:
             problem = f'"truncated" needs to replay the past, and `late` is "{self.late}"'

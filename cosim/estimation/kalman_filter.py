@@ -12,7 +12,8 @@ from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions
 from cosim.estimation.history import NONE, HistoryBuffer
 from cosim.estimation.model import build_model
 from cosim.estimation.silence.confidence import build_confidence
-from cosim.estimation.silence.sensors import build_event_sensors, new_state
+from cosim.estimation.silence.sensors import build_event_sensors, new_state, silence_bands
+from cosim.estimation.silence.stated import holding, new_stated_bands, queued
 from cosim.estimation.span_tree import new_tree
 from cosim.estimation.transitions import new_transitions
 from cosim.events.packet import Codec
@@ -20,6 +21,7 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import LEAST_MARGIN, margin
 from cosim.numerics.spans import new_span
 from cosim.routing.layout import Layout
+from cosim.sensors.trigger import NEVER, Statement
 
 _NO_TRIAL = np.zeros((0, 2), dtype=np.int64)
 _SMART_MARGIN = 1e-14  # A sent estimate's variance is set to 1e-9 of its size, and nothing hangs on its digits.
@@ -31,7 +33,8 @@ class KalmanFilter(Filter):
     def __init__(self, layout: Layout, rules: dict[str, str], late: str) -> None:
         super().__init__(setup := layout.setup)
         ruled = [(i, each, rules[each.name]) for i, each in enumerate(setup.sensors) if each.name in rules]
-        bands = {i: each.trigger.band(each, setup.step) for i, each, rule in ruled if rule == "truncated"}
+        known = silence_bands(layout)
+        bands = {i: known[each] for i, each, rule in ruled if rule == "truncated"}
         held = {i: cast(Floats, each.trigger.uniform_variance(each)) for i, each, rule in ruled if rule == "uniform"}
         model = build_model(setup, bands, held, factored=setup.factored)
         watch, tracking = build_event_sensors(setup, model, bands, held)
@@ -43,11 +46,13 @@ class KalmanFilter(Filter):
         self._least_margin = _SMART_MARGIN if model.local else LEAST_MARGIN
         # How old a sample may be when a polling channel asks what it is worth.
         self._lookback = -(-max(each.processing_delay + each.period for each in setup.sensors) // setup.step)
-        self._confirmable = np.array(list(bands), dtype=np.int64)
+        self._confirmable = np.array([i for i, band in bands.items() if not band.certain], dtype=np.int64)
         self._silences = sum(setup.step / setup.sensors[i].period for i in bands)  # in a tick, at most
         self._pointers = watch.sensors["newest"], watch.sensors["cursor"]
         self._buffer = HistoryBuffer(len(setup.sensors), size, Codec(setup).width)
-        self._listening = replay.Listening(watch, memory, tracking, build_confidence(layout, watch))
+        self._buffer.history.packets["doubt_from"][: len(setup.sensors)] = NEVER  # of the anchors
+        stated = new_stated_bands(len(memory.widths))
+        self._listening = replay.Listening(watch, memory, tracking, build_confidence(layout, watch), stated)
         self.reads_stamps = bool(len(self._listening.confidence.lanes))
         self.revises = setup.continuous_time
         self.can_factor, self.reads_exactly = not model.factored, model.exact
@@ -86,14 +91,24 @@ class KalmanFilter(Filter):
         if self._workspace.linear and (window := start + len(drive) - buffer.base) > self._tree_ticks:
             self._tree_ticks = window + window // 2
             self._tree = new_tree(len(self._workspace.belief.x), self._tree_ticks)
+        if len(self._listening.memory.widths):
+            stated = holding(self._listening.stated, start + len(drive) + 1 - buffer.base)
+            self._listening = self._listening._replace(stated=stated)
         self._estimates = estimates
         self._revised = self._workspace.marks[replay.REVISIONS] = 0
+
+    def bound(self, statements: Sequence[Statement]) -> None:
+        listening = self._listening
+        if len(listening.memory.widths):
+            if (stated := queued(listening.stated, statements)) is not listening.stated:
+                self._listening = listening._replace(stated=stated)
+            listening.confidence.due[0] = min(listening.confidence.due[0], max(statements[0][0], self._time + 1))
 
     def catch_up(self, arrivals: Arrivals, until: int) -> None:
         first, stop = self._log(arrivals, until)
         if self.revises:
             silences = int(self._silences * (until - self._time) / self.setup.step) + len(self._confirmable)
-            self._make_room(self._revised + 2 * (stop - first) + silences)
+            self._make_room(self._revised + 2 * (stop - first) + silences + self._listening.stated.ends[1])
         self._run((first, stop), (self._time, until), self._estimates)
         self._time = until
 

@@ -14,6 +14,7 @@ from cosim.events.timers import Sleeper
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.routing.layout import Layout
+from cosim.sensors.trigger import Statement
 
 
 class EstimatorProcess:
@@ -25,6 +26,7 @@ class EstimatorProcess:
         self.clock = clock
         self.filter = setup.estimator.start(layout)
         self.inbox: list[Packet] = []
+        self.bands: list[Statement] = []  # in the order in which they become known
         self._taken: list[Arrivals] = []
         self._stamps = stamps or self.filter.reads_stamps
         self._reach = setup.estimator.reach(setup)
@@ -88,6 +90,9 @@ class EstimatorProcess:
 
     def _take(self, count: int) -> Arrivals:
         """Remove the first packets from the inbox, and return those within the horizon."""
+        if self.bands:
+            self.filter.bound(self.bands)
+            self.bands.clear()
         packets, self.inbox[:count] = self.inbox[:count], []
         arrived = column([packet.ended for packet in packets])
         handed = column([packet.handed for packet in packets]) if self._stamps else arrived

@@ -11,6 +11,7 @@ from cosim.estimation.sample_ticks import SampleTicks, has_sample
 from cosim.estimation.silence.confidence import Confidence, hear, vouch
 from cosim.estimation.silence.rules import fuse_payload, listen
 from cosim.estimation.silence.sensors import EventSensors, Memory, Tracking
+from cosim.estimation.silence.stated import StatedBands, admit_bands
 from cosim.estimation.span_tree import Tree
 from cosim.estimation.transitions import Transitions, drift, longest
 from cosim.numerics.arrays import Floats, Ints
@@ -52,6 +53,7 @@ class Listening(NamedTuple):
     memory: Memory
     tracking: Tracking
     confidence: Confidence
+    stated: StatedBands
 
 
 class Outlet(NamedTuple):
@@ -99,6 +101,7 @@ def catch_up(
             index += 1
         if listens and not len(trial):
             changed = min(changed, vouch(listening.confidence, listening.watch, history.packets, time))
+            changed = min(changed, admit_bands(listening.stated, listening.watch, listening.confidence.due, time))
         on_tick = time == now * step
         if changed > now and not on_tick:
             continue
@@ -178,7 +181,16 @@ def _take_in(work: Workspace, listening: Listening, history: History, tick: int,
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
         index = history.packets[index].beside
     if len(listening.watch.sensors):
-        listen(belief, listening.memory, listening.watch, listening.tracking, history, outputs, tick)
+        listen(
+            belief,
+            listening.memory,
+            listening.watch,
+            listening.tracking,
+            listening.stated.filed,
+            history,
+            outputs,
+            tick,
+        )
     for row in range(len(trial)):
         if trial[row, 0] != NONE and trial[row, 1] == tick:
             _imagine(belief, outputs, trial[row, 0])

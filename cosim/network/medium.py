@@ -19,6 +19,7 @@ class Sink(Protocol):
     """What the network sees of the estimator."""
 
     inbox: list[Packet]
+    bands: list[tuple[int, int, int, int, float, float, int]]  # see `cosim.sensors.trigger.Statement`
 
     def newest_ticks(self) -> Ints:
         """For each sensor, the tick of its newest sample received so far, or -1."""

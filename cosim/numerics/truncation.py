@@ -41,3 +41,11 @@ def truncated_normal(low: float, high: float) -> tuple[float, float, float]:
         mass, first, second = mass - upper_tail(high), first - at_high, second - high * at_high
     mean = first / mass
     return mass, sign * mean, min(max(1 + second / mass - mean * mean, 0.0), 1.0)
+
+
+@inner
+def windowed_normal(low: float, high: float) -> tuple[float, float, float]:
+    """The same for a variable that is kept with the chance ``exp(-((z - middle) / half width)^2 / 2)``."""
+    middle, square = (low + high) / 2, (high - low) * (high - low) / 4
+    gain = 1 / (1 + square)
+    return math.sqrt(square * gain) * math.exp(-middle * middle * gain / 2), middle * gain, square * gain

@@ -297,6 +297,7 @@ class TriggerKind(OriginAware, Protocol):
     """See `cosim.sensors.trigger.Trigger`."""
 
     sends_estimates: ClassVar[bool]
+    states_band: ClassVar[bool]
 
     def payload_bits(self, sensor: Sensor) -> int: ...
     def payload_values(self, sensor: Sensor) -> int: ...

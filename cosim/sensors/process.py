@@ -12,6 +12,7 @@ from cosim.network.acknowledgements import acknowledge
 from cosim.network.network import Network
 from cosim.numerics.arrays import Ints
 from cosim.plant.base import Block
+from cosim.sensors.bands import BandStater
 from cosim.sensors.samples import Samples
 from cosim.sensors.trigger import FeedbackRule, Post, Rule
 
@@ -22,6 +23,8 @@ def start_sensor(index: int, network: Network, log: Log) -> "SensorProcess":
     """Start the process that suits a sensor's trigger and channel. It calls `log` with the packets it will send."""
     sensor = network.layout.setup.sensors[index]
     rule = sensor.trigger.start(Post(sensor, network.layout, network.streams))
+    if sensor.trigger.states_band:
+        rule = BandStater(rule, sensor, index, network.sink.bands)
     port = network.exits.get(sensor.node)
     if isinstance(rule, FeedbackRule):
         kind: type[SensorProcess] = ListeningSensor

@@ -21,6 +21,11 @@ from cosim.sensors.samples import Samples, quantize
 
 NEVER = 2**62  # in ticks or nanoseconds
 
+# The band of one output of one sample: the time from which the estimator may know it, the sensor's index, the sample's
+# tick, the output, the low and the high edge, and the tick of the sensor's own last packet, from which it follows.
+Statement = tuple[int, int, int, int, float, float, int]
+SHARED = -2  # in place of that tick, for a band that the estimator knows whatever was lost
+
 
 class Centre(IntEnum):
     """What a trigger compares a sample with."""
@@ -30,6 +35,7 @@ class Centre(IntEnum):
     MIRROR = 3  # a Kalman filter that has seen only the values sent
     AREA = 4  # the last value sent, with the difference integrated
     LOCAL = 5  # the last estimate sent, carried forward; what is compared is the sensor's own estimate
+    STATED = 6  # whatever a `Statement` says for that sample, in place of the widths too
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,11 @@ class Band:
     blind: int = 0  # ticks after a packet in which nothing can be sent, and silence says nothing
     longest: int = NEVER  # ticks after a packet at which the next is sent regardless
     scaled: bool = False  # whether each payload ends with a factor on `widths`, which holds until the next
+    certain: bool = False  # whether its statements hold as soon as they are known, with no silence to vouch for
+    fresh: bool = False
+    # If given, the band has no edges. Silence has the chance ``exp(-z^2 / 2)`` for each output of ``mix @ sample``,
+    # with `z` its distance from the middle of the stated band, in half widths.
+    mix: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +73,10 @@ class Rule:
     def decide(self, time: float, value: Floats) -> bool:
         """Whether to send the sample taken at `time` seconds."""
         raise NotImplementedError
+
+    def implied_band(self, time: float) -> tuple[Floats | float, Floats | float] | None:
+        """If its trigger `states_band`: the low and high edge outside which it will send the sample at `time`."""
+        return None
 
     def select(self, samples: Samples) -> Ints:
         """The indices of the samples to send. Blocks come in order."""
@@ -100,6 +115,7 @@ class Trigger(Kind):
     family: ClassVar[str] = "trigger"
     reads_levels: ClassVar[bool] = True  # whether adding a constant to every value may change what it sends
     sends_estimates: ClassVar[bool] = False  # of the whole state, in place of samples
+    states_band: ClassVar[bool] = False  # whether its rule has an `implied_band`
 
     def start(self, post: Post) -> Rule:
         raise NotImplementedError
@@ -126,7 +142,7 @@ class Trigger(Kind):
 
     def band(self, sensor: Sensor, step: int) -> Band | None:
         """What its silence tells the estimator, if anything."""
-        return None
+        return Band(Centre.STATED, np.ones(sensor.outputs)) if self.states_band else None
 
     def uniform_variance(self, sensor: Sensor) -> Floats | None:
         """What the papers' rule adds to the variance of each held output, if it covers this trigger."""

@@ -9,7 +9,7 @@ from cosim.estimation.silence.sensors import Memory
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.compiled import inner
 from cosim.numerics.kalman import Gaussian, absorb, covariance, product, shrink, spread
-from cosim.numerics.truncation import density, truncated_normal, upper_tail
+from cosim.numerics.truncation import density, truncated_normal, upper_tail, windowed_normal
 
 # A Gaussian fitted to a truncated distribution has tails again, and cutting those at every tick would count the same
 # silence over and over. So a tick's cut applies only to the extent that something new could have crossed the edge.
@@ -42,6 +42,9 @@ def condition(belief: Gaussian, row: Floats, checks: Records, members: Ints, mem
         total = variance + check.noise
         if check.tick != tick or total <= 0:
             continue
+        if check.soft:
+            mean, variance = _cut(mean, variance, check, 1.0, 1.0, memory.trust)
+            continue
         margin = min(mean - check.low, check.high - mean)
         if margin > 0 and margin * margin > _CLEAR**2 * total:
             continue
@@ -53,8 +56,10 @@ def condition(belief: Gaussian, row: Floats, checks: Records, members: Ints, mem
             grown = max(prior_variance - memory.variances[j], 0.0)
             rough = min(grown, check.roughness)
             spreading = (_ROUGH * rough + _SMOOTH * (grown - rough)) / total
+            if len(memory.widths) and check.high - check.low < memory.widths[j]:  # as if the signal had spread
+                spreading += _DRIFT * (memory.widths[j] - (check.high - check.low)) / 2 / math.sqrt(total)
             drift = _DRIFT * abs(prior_mean - check.centre - memory.offsets[j]) / math.sqrt(total)
-            if np.isnan(drift):
+            if np.isnan(drift) or check.fresh:
                 pull = squeeze = 1.0
             else:
                 pull += spreading + drift
@@ -64,6 +69,8 @@ def condition(belief: Gaussian, row: Floats, checks: Records, members: Ints, mem
     for j in members:
         if checks[j].tick == tick:
             memory.offsets[j], memory.variances[j] = mean - checks[j].centre, variance
+            if len(memory.widths):
+                memory.widths[j] = checks[j].high - checks[j].low
 
 
 @inner
@@ -77,7 +84,8 @@ def _cut(
     """
     total = variance + check.noise
     deviation = math.sqrt(total)
-    inside, shift, ratio = truncated_normal((check.low - mean) / deviation, (check.high - mean) / deviation)
+    low, high = (check.low - mean) / deviation, (check.high - mean) / deviation
+    inside, shift, ratio = windowed_normal(low, high) if check.soft else truncated_normal(low, high)
     surprise = 2 * (1 - inside - _OUTSIDE)
     pull, squeeze = min(max(pull, surprise, 1e-12), 1.0), min(max(squeeze, surprise), 1.0)
     applies = trust[check.owner] * pull * (1 - check.doubt)
@@ -85,7 +93,7 @@ def _cut(
     if applies < 1:
         evidence = 1 - applies + applies * inside
         share = applies * inside / evidence
-        trust[check.owner] *= (1 - pull + pull * inside) / evidence
+        trust[check.owner] *= (1 - pull + pull * (inside + (1 - inside) * check.doubt * check.recovery)) / evidence
     removed = share * (1 - ratio - (1 - share) * shift * shift) * squeeze / pull
     return mean + share * shift * variance / deviation, variance - removed * variance * variance / total
 

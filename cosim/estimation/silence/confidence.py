@@ -11,8 +11,9 @@ from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
 from cosim.numerics.compiled import inner
 from cosim.routing.layout import Layout
-from cosim.sensors.trigger import NEVER
+from cosim.sensors.trigger import NEVER, Centre
 
+_STATED = int(Centre.STATED)  # Such a band needs no packet to start from.
 _STRAGGLER = 0.02  # the chance of a packet that is later than experience suggests, or of a failed node
 _CROWDED = 0.3  # the least chance that a buffer which was just seen full refused a packet
 _LONGEST_WAIT = 100  # periods; open silence older than this is not worth a replay at every sample
@@ -107,10 +108,10 @@ def hear(confidence: Confidence, watch: EventSensors, packets: Records, index: i
     before, unused, in_order = packets[packet.earlier], sensor.upcoming, packet.later == NONE
     missing = packet.sequence - before.sequence - 1
     if in_order:
-        sensor.newest, sensor.vouched = index, packet.tick
+        sensor.newest, sensor.vouched = index, max(packet.tick, sensor.vouched if sensor.certain else -1)
         sensor.upcoming = samples_around(watch.samples, packet.sensor, packet.tick)[1]
         packet.doubt_from, packet.doubt = NEVER, 0.0
-    if sensor.centre == UNIFORM or before.tick < 0:
+    if sensor.centre == UNIFORM or sensor.certain or (before.tick < 0 and sensor.centre != _STATED):
         return NEVER
     _learn(confidence.paths[place], packet.arrived - packet.tick * confidence.step, missing if in_order else 0)
     if in_order and not missing:  # Only what was doubted, or not yet used, has to be done again.
@@ -131,7 +132,7 @@ def vouch(confidence: Confidence, watch: EventSensors, packets: Records, now: in
     for place in range(len(watch.sensors)):
         sensor = watch.sensors[place]
         held = packets[sensor.newest]
-        if sensor.centre == UNIFORM or held.tick < 0 or sensor.awaited:
+        if sensor.centre == UNIFORM or sensor.certain or sensor.awaited or (held.tick < 0 and sensor.centre != _STATED):
             continue
         until, doubt, earliest, lag = _assured(confidence, confidence.paths[place], sensor.sensor, now)
         if until >= sensor.upcoming * step:

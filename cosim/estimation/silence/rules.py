@@ -7,12 +7,15 @@ from cosim.estimation.model import Outputs
 from cosim.estimation.sample_ticks import has_sample, samples_around
 from cosim.estimation.silence import bands
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors, Memory, Tracking
+from cosim.estimation.silence.stated import band_at
 from cosim.numerics.arrays import Floats
 from cosim.numerics.compiled import inline, inner
 from cosim.numerics.kalman import Gaussian, fuse, predict, product
-from cosim.sensors.trigger import NEVER, Centre
+from cosim.sensors.trigger import NEVER, SHARED, Centre
 
 _LINE, _MIRROR, _AREA, _LOCAL = map(int, (Centre.LINE, Centre.MIRROR, Centre.AREA, Centre.LOCAL))
+_STATED = int(Centre.STATED)
+_RECOVERY = 0.98  # A shared band outlives a lost packet, unless that is the first of a blackout.
 
 
 @inner
@@ -28,6 +31,7 @@ def listen(
     memory: Memory,
     watch: EventSensors,
     tracking: Tracking,
+    filed: Records,
     history: History,
     outputs: Outputs,
     tick: int,
@@ -42,13 +46,13 @@ def listen(
         if following != NONE and packets[following].tick == tick:
             if sensor.centre != UNIFORM:
                 _start_afresh(belief, memory, watch, tracking, history, outputs, place, following)
-        elif packets[held].tick >= 0 and has_sample(watch.samples, sensor.sensor, tick):
+        elif (packets[held].tick >= 0 or sensor.centre == _STATED) and has_sample(watch.samples, sensor.sensor, tick):
             if sensor.centre == UNIFORM:
                 fuse_payload(belief, outputs, len(watch.places) + sensor.sensor, values[held])
             else:
-                doubt = _doubt(sensor, packets, held, tick)
+                doubt = 0.0 if sensor.certain else _doubt(sensor, packets, held, tick)
                 if doubt < 1 and memory.trust[place] > 1e-6:
-                    _set_checks(memory, watch.checks, tracking.outputs, sensor, packets, values, tick, doubt)
+                    _set_checks(memory, watch.checks, tracking.outputs, filed, sensor, packets, values, tick, doubt)
                     if not watch.samples.sensors[sensor.sensor].every:
                         _stretch_checks(watch, tracking.outputs, sensor, tick)
             summing |= sensor.centre == _AREA
@@ -81,6 +85,7 @@ def _set_checks(
     memory: Memory,
     checks: Records,
     C: Floats,
+    filed: Records,
     sensor: Record,
     packets: Records,
     values: Floats,
@@ -97,11 +102,18 @@ def _set_checks(
             slope = (centre - values[before, output]) / (packets[held].tick - packets[before].tick)
             centre += slope * (tick - packets[held].tick)
         width = check.width * values[held, outputs] if sensor.scaled else check.width
-        check.tick, check.doubt = tick, doubt
         centre = centre / 2 if sensor.centre == _AREA else centre
+        low, high = centre - width, centre + width
+        if sensor.centre == _STATED:
+            known, band = band_at(filed, sensor.first + output, tick, packets[held].tick)
+            low, high, check.recovery = band.low, band.high, _RECOVERY * (band.basis == SHARED)
+            if not known or width == np.inf or (low == -np.inf and high == np.inf):
+                continue
+            centre = high if low == -np.inf else low if high == np.inf else (low + high) / 2
+        check.tick, check.doubt = tick, doubt
         # A band that takes in the end of the range takes in everything beyond it too.
-        low = -np.inf if centre - width <= -check.reach else centre - width
-        high = np.inf if centre + width >= check.reach else centre + width
+        low = -np.inf if low <= -check.reach else low
+        high = np.inf if high >= check.reach else high
         if check.ratio != 1.0:
             centre, low, high = centre / check.ratio, low / check.ratio, high / check.ratio
         check.centre, check.low, check.high = centre, min(low, high), max(low, high)

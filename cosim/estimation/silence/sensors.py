@@ -10,6 +10,7 @@ from cosim.estimation.model import Model
 from cosim.estimation.sample_ticks import SampleTicks, build_sample_ticks
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import Gaussian, new_gaussian
+from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor, Setup
 from cosim.sensors.trigger import Band, Centre
 
@@ -22,6 +23,7 @@ _WATCHED = np.dtype(
         ("blind", "i8"),  # times are in ticks
         ("longest", "i8"),
         ("scaled", "i8"),
+        ("certain", "i8"),
         ("first", "i8"),  # its checks
         ("stop", "i8"),
         ("track", "i8"),  # its place among the tracks, or in the state for an area
@@ -38,6 +40,8 @@ _CHECK = np.dtype(  # one output of one sensor
         ("group", "i8"),  # checks on the same row of the state, up to a factor, form a group
         ("summed", "i8"),  # whether that row is an area
         ("ratio", "f8"),  # that factor
+        ("soft", "i8"),  # whether the chance of silence falls off like a Gaussian, and not at an edge
+        ("fresh", "i8"),
         ("width", "f8"),  # in the output's unit
         ("reach", "f8"),  # where the sensor clips
         ("sample_noise", "f8"),  # from here on, in the unit of the group's row
@@ -49,6 +53,7 @@ _CHECK = np.dtype(  # one output of one sensor
         ("low", "f8"),
         ("high", "f8"),
         ("doubt", "f8"),
+        ("recovery", "f8"),  # the chance that the band is still right after a lost packet
     ]
 )
 
@@ -69,6 +74,7 @@ class Memory(NamedTuple):
     trust: Floats  # for each watched sensor, the chance that nothing was lost since its held packet
     offsets: Floats  # for each check, the mean less the centre after the last tick; NaN after a packet
     variances: Floats  # and the variance then
+    widths: Floats  # and the band's width, if any sensor states its bands
     track_means: Floats  # the predictions that sensors compare with
     track_covariances: Floats
 
@@ -80,6 +86,12 @@ class Tracking(NamedTuple):
     Q: Floats
     outputs: Floats  # for each check, its row of C
     work: Gaussian
+
+
+def silence_bands(layout: Layout) -> dict[Sensor, Band]:
+    """What is known of the samples that each sensor does not send, if anything."""
+    setup = layout.setup
+    return {each: band for each in setup.sensors if (band := each.trigger.band(each, setup.step))}
 
 
 def build_event_sensors(
@@ -99,8 +111,9 @@ def build_event_sensors(
             group, shared = groups.setdefault(_direction(row), (len(groups), row))
             ratio = row[row != 0][0] / shared[row != 0][0] if row.any() else 1.0
             noises = noise / ratio**2, roughness / ratio**2
-            checks.append((place, group, i in model.areas, ratio, width, reach, *noises, *noises, NONE, 0, 0, 0, 0))
-        rule = (band.centre, band.blind, band.longest, band.scaled) if band else (UNIFORM, 0, 0, 0)
+            shape = ratio, bands[i].mix is not None, bands[i].fresh, width, reach
+            checks.append((place, group, i in model.areas, *shape, *noises, *noises, NONE, 0, 0, 0, 0, 0))
+        rule = (band.centre, band.blind, band.longest, band.scaled, band.certain) if band else (UNIFORM, 0, 0, 0, 0)
         sensors[place] = (i, *rule, first, len(checks), tracks.get(i, NONE), i, i, -1, 0, 0)
 
     table = np.array(checks, dtype=_CHECK)
@@ -126,6 +139,9 @@ def _checks(model: Model, index: int, sensor: Sensor, band: Band, step: int) -> 
     rows, noises = model.widen(sensor.C), np.diag(sensor.filter_R)
     roughness = np.diag(sensor.C @ model.plant_noise @ sensor.C.T) * (sensor.period / step)
     reaches = sensor.range if sensor.range is not None and sensor.clips else np.full(sensor.outputs, np.inf)
+    if band.mix is not None:
+        noises = np.diag(band.mix @ sensor.filter_R @ band.mix.T).clip(min=0)
+        return zip(band.mix @ rows, band.widths, np.full(sensor.outputs, np.inf), noises, roughness, strict=True)
     if band.centre is Centre.LOCAL:
         rows, noises = model.widen(sensor.C, model.local[index]), np.zeros(sensor.outputs)
         pull = sensor.C @ model.gains[index].K[-1]
@@ -163,6 +179,7 @@ def new_state(model: Model, watch: EventSensors) -> tuple[Floats, Gaussian, Memo
         np.ones(len(watch.sensors)),
         np.full(checks, np.nan),
         np.zeros(checks),
+        np.zeros(checks if Centre.STATED in watch.sensors["centre"] else 0),
         np.tile(model.x0[:n], (tracks, 1)),
         np.tile(model.P0[:n, :n], (tracks, 1, 1)),
     ]
