@@ -1,6 +1,6 @@
 """The built-in filter in one run: the Python around its compiled loop."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
@@ -10,14 +10,16 @@ from cosim.estimation.arrivals import Arrivals, Backlog, joined
 from cosim.estimation.checkpoints import forget_before, new_checkpoints
 from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions
 from cosim.estimation.history import NONE, HistoryBuffer
+from cosim.estimation.in_step import KnownInput, PacketWriter
 from cosim.estimation.model import build_model
 from cosim.estimation.silence.confidence import build_confidence
 from cosim.estimation.silence.sensors import build_event_sensors, new_state, silence_bands
 from cosim.estimation.silence.stated import holding, new_stated_bands, queued
 from cosim.estimation.span_tree import new_tree
 from cosim.estimation.transitions import new_transitions
-from cosim.events.packet import Codec
+from cosim.events.packet import Codec, Packet, sequence_of
 from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.binding import Binding
 from cosim.numerics.kalman import LEAST_MARGIN, margin
 from cosim.numerics.spans import new_span
 from cosim.routing.layout import Layout
@@ -78,6 +80,11 @@ class KalmanFilter(Filter):
         self._newest = -1  # the newest sample time so far, for discarding those that come after it
         self._revised = 0  # how many revisions the block has
         self._room, self._times = _blank(0, 0, len(setup.model.states)), np.zeros(0, dtype=np.int64)
+        self.belief = belief
+        self._writer, self._admitted = PacketWriter(self._buffer, self._pointers), 0
+        self._binding = Binding(replay.catch_up, 5)
+        self._step_on: Callable[..., int]
+        self._bound: tuple[object, object] = None, None  # the history and the listening that `_step_on` has
 
     def load(self, estimates: Estimates, drive: Floats, oldest: int) -> None:
         buffer, start, waiting = self._buffer, estimates.start, self._backlog.waiting
@@ -94,7 +101,7 @@ class KalmanFilter(Filter):
         if len(self._listening.memory.widths):
             stated = holding(self._listening.stated, start + len(drive) + 1 - buffer.base)
             self._listening = self._listening._replace(stated=stated)
-        self._estimates = estimates
+        self._estimates, self._bound = estimates, (None, None)
         self._revised = self._workspace.marks[replay.REVISIONS] = 0
 
     def bound(self, statements: Sequence[Statement]) -> None:
@@ -107,10 +114,51 @@ class KalmanFilter(Filter):
     def catch_up(self, arrivals: Arrivals, until: int) -> None:
         first, stop = self._log(arrivals, until)
         if self.revises:
-            silences = int(self._silences * (until - self._time) / self.setup.step) + len(self._confirmable)
-            self._make_room(self._revised + 2 * (stop - first) + silences + self._listening.stated.ends[1])
+            self._expect_revisions(stop - first, until)
         self._run((first, stop), (self._time, until), self._estimates)
         self._time = until
+
+    def admit(self, sensor: int, packet: Packet, known: int, shift: int = 0) -> None:
+        """In step: log a sample that counts from the time `known`, for the next `step_on`. `shift` moves its stamps."""
+        tick, step = packet.tick, self.setup.step
+        if self._late != "replay":
+            if self._late == "as_fresh":
+                tick = known // step
+            elif tick * step < self._newest:
+                return
+            self._newest = tick * step
+        fields = sensor, tick, known, sequence_of(packet), sensor, packet.handed + shift, packet.ended + shift
+        self._writer.write(fields, packet.body[24:])
+        self._admitted += 1
+
+    def step_on(self, until: int, reads: bool) -> None:
+        """Estimate up to `until`. If someone `reads` it, `belief` is then that of the last tick, given all admitted."""
+        buffer, count = self._buffer, self._admitted
+        if self.revises:
+            self._expect_revisions(count, until)
+        if buffer.history is not self._bound[0] or self._listening is not self._bound[1]:
+            outlet = replay.Outlet(self._estimates, self._room, self._times)
+            self._step_on = self._binding(
+                self._workspace, self._listening, buffer.history, self._tree, outlet, _NO_TRIAL
+            )
+            self._bound = buffer.history, self._listening
+        self._revised = self._step_on(buffer.count - count, buffer.count, self._time, until, reads)
+        self._time, self._admitted = until, 0
+
+    def moments(self, tick: int) -> tuple[Floats, Floats]:
+        """After a reading: the state's mean and covariance at the last tick, or predicted to the next."""
+        n, belief, history = len(self.setup.model.A), self.belief, self._buffer.history
+        x, P = belief.x[:n].copy(), belief.P[:n] @ belief.P[:n].T if belief.factored else belief.P[:n, :n].copy()
+        if tick * self.setup.step <= self._time:
+            return x, P
+        F, Q = self.setup.model.transition(self.setup.step)
+        return F @ x + history.drive[tick - 1 - history.origin, :n], F @ P @ F.T + Q
+
+    def known_input(self) -> KnownInput:
+        """For this block."""
+        buffer, work = self._buffer, self._workspace
+        buffer.history = history = buffer.history._replace(driven=True)
+        return KnownInput(history.origin, history.drive, self._copies, work.checkpoints, self._tree, work.marks)
 
     def revisions(self) -> Revisions:
         count = self._revised
@@ -141,13 +189,17 @@ class KalmanFilter(Filter):
     def _run(self, arrivals: tuple[int, int], times: tuple[int, int], out: Estimates, trial: Ints = _NO_TRIAL) -> None:
         work, listening, outlet = self._workspace, self._listening, replay.Outlet(out, self._room, self._times)
         history = self._buffer.history
-        self._revised = replay.catch_up(work, listening, history, self._tree, arrivals, times, outlet, trial)
-        if margin(work.belief) < self._least_margin or margin(listening.tracking.work) < LEAST_MARGIN:
+        self._revised = replay.catch_up(work, listening, history, self._tree, outlet, trial, *arrivals, *times, 0)
+        self.require_digits()
+
+    def require_digits(self) -> None:
+        if margin(self.belief) < self._least_margin or margin(self._listening.tracking.work) < LEAST_MARGIN:
             raise LostDigits
 
-    def _make_room(self, count: int) -> None:
-        if count > len(self._times):
-            kept = self.revisions()
+    def _expect_revisions(self, arrivals: int, until: int) -> None:
+        silences = int(self._silences * (until - self._time) / self.setup.step) + len(self._confirmable)
+        if (count := self._revised + 2 * arrivals + silences + self._listening.stated.ends[1] + 1) > len(self._times):
+            kept, self._bound = self.revisions(), (None, None)
             self._room, self._times = _blank(0, 2 * count, kept.means.shape[1]), np.empty(2 * count, dtype=np.int64)
             for target, source in zip(self.revisions(), kept, strict=True):
                 target[:] = source

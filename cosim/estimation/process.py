@@ -3,11 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from operator import attrgetter
+from typing import cast
 
 import numpy as np
 
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Estimates
+from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.events.clock import READS, Alarm, Clock, Process
 from cosim.events.packet import Codec, Packet, column
 from cosim.events.timers import Sleeper
@@ -32,6 +34,7 @@ class EstimatorProcess:
         self._reach = setup.estimator.reach(setup)
         self._newest = np.full(len(setup.sensors), -1)
         self._noted = 0  # how much of the inbox `_newest` covers
+        self._fed = 0  # and how much the filter has been given in step
         self._time, self._stop = -1, 0  # up to when it has estimated, and the tick at which the block ends
         self._codec = Codec(setup)
         self._sleeper = Sleeper(clock, READS)
@@ -82,17 +85,34 @@ class EstimatorProcess:
         )
         return [cuts.get(index, 0.0) for index in sensors]
 
+    def read(self) -> tuple[Floats, Floats]:
+        """The built-in filter's mean and covariance of the state at the first tick from now, given all that is here."""
+        kalman, now, grid = cast(KalmanFilter, self.filter), self.clock.now, self.setup.grid
+        self._pass_on_bands()
+        if self.setup.off_ticks:
+            kalman.catch_up(self._take(len(self.inbox)), now)
+        for packet in self.inbox[self._fed :]:
+            if packet.source >= 0 and packet.ended - packet.tick * self.setup.step <= self._reach:
+                kalman.admit(packet.source, packet, -(-packet.ended // grid) * grid)
+        self._fed, self._time = len(self.inbox), now
+        kalman.step_on(now, reads=True)
+        return kalman.moments(-(-now // self.setup.step))
+
     def _catch_up(self, until: int) -> None:
         until -= until % self.setup.grid
-        if until > self._time:
-            self.filter.catch_up(self._take(bisect_right(self.inbox, until, key=attrgetter("ended"))), until)
-            self._time = until
+        count = bisect_right(self.inbox, until, key=attrgetter("ended"))
+        if count or until > self._time:
+            self._time = max(self._time, until)
+            self.filter.catch_up(self._take(count), self._time)
 
-    def _take(self, count: int) -> Arrivals:
-        """Remove the first packets from the inbox, and return those within the horizon."""
+    def _pass_on_bands(self) -> None:
         if self.bands:
             self.filter.bound(self.bands)
             self.bands.clear()
+
+    def _take(self, count: int) -> Arrivals:
+        """Remove the first packets from the inbox, and return those within the horizon."""
+        self._pass_on_bands()
         packets, self.inbox[:count] = self.inbox[:count], []
         arrived = column([packet.ended for packet in packets])
         handed = column([packet.handed for packet in packets]) if self._stamps else arrived
@@ -104,4 +124,6 @@ class EstimatorProcess:
         if self._noted < count:
             np.maximum.at(self._newest, arrivals.source[sampled], arrivals.tick[sampled])
         self._noted = max(self._noted - count, 0)
-        return arrivals.where(~sampled | (arrived - arrivals.sampled(self.setup.step) <= self._reach))
+        usable = ~sampled | (arrived - arrivals.sampled(self.setup.step) <= self._reach)
+        usable[: self._fed], self._fed = False, max(self._fed - count, 0)
+        return arrivals.where(usable)

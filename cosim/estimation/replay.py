@@ -21,7 +21,7 @@ from cosim.numerics.sampling import last_within
 from cosim.numerics.spans import Span
 from cosim.sensors.trigger import NEVER
 
-_ESTIMATED = 0  # the tick that `state` is the estimate of, or -2 if of none
+ESTIMATED = 0  # the tick that `state` is the estimate of, or -2 if of none
 _REPLAYED = 1  # the tick of the last replay
 _NEWEST = 2  # the newest tick that has a packet
 REVISIONS = 3  # not a tick: how many the block has
@@ -37,7 +37,7 @@ class Workspace(NamedTuple):
     corrections: Corrections
     outputs: Outputs
     checkpoints: Checkpoints
-    marks: Ints  # see `_ESTIMATED` and those after it
+    marks: Ints  # see `ESTIMATED` and those after it
     step: int
     horizon: int  # ticks
     linear: bool  # whether stretches without silence can be jumped over
@@ -70,17 +70,21 @@ def catch_up(
     listening: Listening,
     history: History,
     tree: Tree,
-    arrivals: tuple[int, int],
-    times: tuple[int, int],
     outlet: Outlet,
     trial: Ints,
+    index: int,
+    last: int,
+    time: int,
+    until: int,
+    reads: int,
 ) -> int:
-    """Estimate after the first of the `times` and up to the second, admitting each of the `arrivals` once it is known.
+    """Estimate after `time` and up to `until`, admitting each packet from `index` up to `last` once it is known.
 
+    If someone `reads` the belief next, it ends as that of the last tick's state, given all those packets.
     With rows of (sensor, tick) in `trial`, in the order of their ticks, the one estimate is as if those samples had
     arrived too and shown nothing unexpected. It returns the number of revisions in the block.
     """
-    (index, last), (time, until), step, marks = arrivals, times, work.step, work.marks
+    step, marks, closing = work.step, work.marks, False
     now, listens = time // step, len(listening.watch.sensors) > 0
     tried_from, tried_to = (trial[0, 1], trial[len(trial) - 1, 1]) if len(trial) else (NEVER, NEVER)
     while True:
@@ -90,20 +94,23 @@ def catch_up(
                 news = min(news, listening.confidence.due[0])
             time = min((now + 1) * step, max(news, time))
         else:
-            time = (now + 1) * step
+            time = time if news <= time else (now + 1) * step  # News may follow a reading at the same instant.
         if time > until:
-            return marks[REVISIONS]
-        now += time == (now + 1) * step
+            if closing or not reads:
+                return marks[REVISIONS]
+            time, closing = until, True
+        moves = time == (now + 1) * step
+        now += moves
 
         changed, seen = tried_from, marks[_NEWEST]
-        while index < last and history.packets[index].known <= time:
+        while index < last and (closing or history.packets[index].known <= time):
             changed = min(changed, _admit(work, listening, history, tree, index))
             index += 1
         if listens and not len(trial):
             changed = min(changed, vouch(listening.confidence, listening.watch, history.packets, time))
             changed = min(changed, admit_bands(listening.stated, listening.watch, listening.confidence.due, time))
         on_tick = time == now * step
-        if changed > now and not on_tick:
+        if changed > now and not (moves or (closing and marks[ESTIMATED] != now)):
             continue
         changed = max(min(changed, now), now - work.horizon)
 
@@ -126,14 +133,15 @@ def catch_up(
                 save(work.checkpoints, tick, work.state)
 
         out, row = (outlet.ticks, now - outlet.ticks.start) if on_tick else (outlet.revisions, marks[REVISIONS])
-        _publish(work.belief, out, row)
-        if not on_tick:
+        if on_tick or work.revises:
+            _publish(work.belief, out, row)
+        if work.revises and not on_tick:
             outlet.times[row], marks[REVISIONS] = time, row + 1
         if work.linear and not listens:
             news = min(history.packets[index].known - 1, until) if index < last else until
             now = _coast(work, history, outlet.ticks, now, news // step + 1)
             time = max(time, now * step)
-        marks[_ESTIMATED] = -2 if len(trial) else now
+        marks[ESTIMATED] = -2 if len(trial) else now
 
 
 @inline
@@ -152,7 +160,7 @@ def _admit(work: Workspace, listening: Listening, history: History, tree: Tree, 
 @inline
 def _rewind(work: Workspace, history: History, changed: int, now: int) -> int:
     """Put the filter just before the measurements of some tick no later than `changed`, and return that tick."""
-    if changed < now or work.marks[_ESTIMATED] != now - 1:
+    if changed < now or work.marks[ESTIMATED] != now - 1:
         work.marks[_REPLAYED] = now if now else -NEVER
         return restore(work.checkpoints, changed, work.state)
     predict(work.belief, work.motion.F, history.drive[now - 1 - history.origin], work.motion.Q)

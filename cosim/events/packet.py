@@ -93,5 +93,12 @@ def encode(source: int, sequence: int, tick: int, values: Sequence[float]) -> by
     return struct.pack(f"=3q{len(values)}d", source, sequence, tick, *values)
 
 
+_read_sequence = struct.Struct("=8xq").unpack_from
+
+
+def sequence_of(packet: Packet) -> int:
+    return _read_sequence(packet.body)[0]
+
+
 def values_of(packet: Packet) -> Floats:
     return np.frombuffer(packet.body, offset=3 * 8)
