@@ -1,10 +1,12 @@
 """What the forecasts assume, and the warnings where a scenario differs."""
 
+from collections.abc import Iterator
+
 from cosim.queueing.laws import delay_law
 from cosim.routing.layout import Layout
 from cosim.routing.links import LossModel
 from cosim.scenario.graph import some
-from cosim.scenario.setup import Setup
+from cosim.scenario.setup import PlantSetup, Setup
 
 
 def caveats(setup: Setup, *, channels: bool = True) -> list[str]:
@@ -14,19 +16,21 @@ def caveats(setup: Setup, *, channels: bool = True) -> list[str]:
         notes.append(f"{some(unknown)} event-triggered, but the plan assumes that every sample is sent.")
     if smart := [each.name for each in setup.sensors if each.trigger.sends_estimates]:
         notes.append(f"{some(smart)} sending estimates, but the plan assumes plain samples.")
-    if (late := getattr(setup.estimator, "late", "replay")) != "replay":
-        notes.append(f"The plan assumes that late packets are replayed, but `estimator.late` is {late!r}.")
-    if "horizon" in setup.estimator.model_fields_set:
-        notes.append("The plan assumes that no packet is older than `estimator.horizon`.")
-    if setup.estimator.model or setup.dynamics.disturbance is not None:
-        notes.append("The plan assumes that the filter's model is right, so it forecasts `predicted_mse`, not `mse`.")
+    notes += dict.fromkeys(note for plant in setup.plants for note in _plant_caveats(plant))
     if setup.outages or (setup.energy and setup.energy.battery):
         notes.append("The plan assumes that no node or link ever goes down.")
-    if setup.plant.natural_duration() is not None:
-        notes.append(
-            "The plan assumes that the recording follows the model, and leaves out its gaps and its own noise."
-        )
     return notes + (_channel_caveats(Layout(setup)) if channels else [])
+
+
+def _plant_caveats(plant: PlantSetup) -> Iterator[str]:
+    if (late := getattr(plant.estimator, "late", "replay")) != "replay":
+        yield f"The plan assumes that late packets are replayed, but `estimator.late` is {late!r}."
+    if "horizon" in plant.estimator.model_fields_set:
+        yield "The plan assumes that no packet is older than `estimator.horizon`."
+    if plant.estimator.model or plant.dynamics.disturbance is not None:
+        yield "The plan assumes that the filter's model is right, so it forecasts `predicted_mse`, not `mse`."
+    if plant.kind.natural_duration() is not None:
+        yield "The plan assumes that the recording follows the model, and leaves out its gaps and its own noise."
 
 
 def _channel_caveats(layout: Layout) -> list[str]:

@@ -78,7 +78,7 @@ def nearest(period: Time, unit: int, variant: Variant) -> str:
 
 
 def or_no_step(setup: Setup) -> str:
-    return ", or leave `step` out" if setup.plant.is_continuous() else ""
+    return ", or leave `step` out" if all(plant.kind.is_continuous() for plant in setup.plants) else ""
 
 
 def tidy(time: Time, rounded: Callable[[Fraction], int] = round, *, digits: int = 3, parts: int = 1) -> int:

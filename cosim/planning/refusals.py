@@ -11,7 +11,7 @@ import numpy as np
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Infeasible
 from cosim.planning.forecast import ROUGH, Forecast, Forecaster
-from cosim.planning.reduction import Reduction
+from cosim.planning.part import Part
 from cosim.planning.sensors import is_on
 from cosim.planning.timetable import share, timetable
 from cosim.queueing.models import Framed
@@ -31,11 +31,12 @@ class Advice(NamedTuple):
     faster: str = ""
 
 
-def require_detectable(reduction: Reduction) -> None:
-    if modes := reduction.unseen():
-        problem = f"no sensor sees {modes[0].describe(reduction.model.states)}, so its error never settles"
-        mend = "Add a sensor that measures it, or take it out of the plant."
-        raise Infeasible(f"{problem}, whatever the plan", mend, key="plan")
+def require_detectable(parts: Sequence[Part]) -> None:
+    for part in {part.kind: part for part in reversed(parts)}.values():
+        if modes := part.reduction.unseen():
+            problem = f"no sensor sees {modes[0].describe(part.reduction.model.states)}, so its error never settles"
+            mend = "Add a sensor that measures it, or take it out of the plant."
+            raise _of_plant(parts, part, Infeasible(f"{problem}, whatever the plan", mend, key="plan"))
 
 
 def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast, advice: Advice) -> Infeasible:
@@ -49,17 +50,34 @@ def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecas
         return Infeasible(problem, _either("extend it to that load", advice.lighter), key="plan.model")
     if forecast.delivery == 0:
         return Infeasible("no packet ever arrives", "Lower the loss on the sensors' routes.", key="plan")
+    index = int(np.argmax(forecast.errors)) if len(forecast.errors) else 0
+    return _of_plant(
+        forecaster.parts, forecaster.parts[index], _unsettled(forecaster, index, sensors, forecast, advice)
+    )
 
-    on, growth = list(filter(is_on, sensors)), forecaster.reduction.growth
-    table = forecast.table or timetable(forecaster.setup, sensors, ROUGH // 8)
+
+def _of_plant(parts: Sequence[Part], part: Part, reason: Infeasible) -> Infeasible:
+    if all(other.plant == part.plant for other in parts):
+        return reason
+    return Infeasible(f"in plant {part.plant!r}, {reason.problem}", reason.mend, key=reason.key)
+
+
+def _unsettled(
+    forecaster: Forecaster, index: int, candidate: Sequence[Sensor], forecast: Forecast, advice: Advice
+) -> Infeasible:
+    """For the part at this `index`, whose packets the network carries."""
+    part, network = forecaster.parts[index], forecaster.network
+    sensors, delivery = part.own(candidate), forecaster.by_sensor(candidate, forecast)[1][part.sensors]
+    on, growth = list(filter(is_on, sensors)), part.reduction.growth
+    table = forecast.packets[index].table if forecast.packets else timetable(forecaster.setup, sensors, ROUGH // 8)
 
     def settles(delivery: Floats, chance: Floats = table.chance) -> bool:
         """With no delay, each sensor's `delivery`, and each sample's `chance` to be sent."""
-        cycle = forecaster.cycle(sensors, replace(table, chance=chance), delivery[table.sensors])
-        return math.isfinite(forecaster.mean(cycle, np.zeros((1, len(chance))), np.ones(1)))
+        cycle = part.cycle(candidate, replace(table, chance=chance), delivery[table.sensors])
+        return math.isfinite(part.mean(cycle, np.zeros((1, len(chance))), np.ones(1)))
 
     if not settles(np.ones(len(sensors)), np.ones(len(table.ticks))):
-        if growth * (period := max(sensor.period for sensor in on)) > _STEEPEST:
+        if growth * (period := max((sensor.period for sensor in on), default=0)) > _STEEPEST:
             problem = f"the plant is so unstable that its error outgrows floating point within {show_time(period)}"
             return Infeasible(problem, _either("check the signs in `A`", advice.faster), key="plan")
         problem = "no candidate gives an error that settles: at these sampling times the sensors miss a mode"
@@ -68,23 +86,23 @@ def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecas
         problem = f"the plant is unstable and a trigger sends as little as {min(map(share, on)):.1%} of its samples"
         mend = _either("let the triggers send more of them", advice.faster)
         return Infeasible(f"{problem}, so the mean error has no bound", mend, key="plan")
-    if not settles(forecaster.by_sensor(sensors, forecast)[1]):
-        return _loss(forecaster, sensors, forecast, settles, advice)
+    if not settles(delivery):
+        return _loss(sensors, delivery, network.delivery[part.sensors], settles, advice)
 
     if not forecast.varies:
         problem = f"the error outgrows floating point within a packet's delay, {show_time(round(forecast.delay))}"
         return Infeasible(problem, "Shorten the delay, or check the signs in `A`.", key="plan")
     problem = "the plant is unstable, and its error grows faster than long delays become rare"
-    stated = forecaster.model and forecaster.model.service
-    mends = ["shorten `service`" if stated else "raise the channel's `bitrate`" * forecaster.takes_time]
-    return Infeasible(problem, _either(*mends, "narrow the spread of `delay`" * forecaster.jitters), key="plan")
+    stated = network.model and network.model.service
+    mends = ["shorten `service`" if stated else "raise the channel's `bitrate`" * network.takes_time]
+    return Infeasible(problem, _either(*mends, "narrow the spread of `delay`" * network.jitters), key="plan")
 
 
 def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, advice: Advice) -> Infeasible:
-    setup, model = forecaster.setup, forecaster.model
+    setup, model = forecaster.setup, forecaster.network.model
     layout = Layout(replace(setup, sensors=tuple(sensors)))
     loads = Routes(layout).loads()
-    channel = max(loads, key=loads.__getitem__) if forecaster.takes_time and loads else None
+    channel = max(loads, key=loads.__getitem__) if forecaster.network.takes_time and loads else None
     where = "the network" if channel is None else f"channel {channel!r}"
     problem = f"{where} is overloaded: even the lightest candidate offers it {load:.0%} of its capacity"
     if isinstance(model, Framed) or (model and model.service):
@@ -108,13 +126,9 @@ def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, ad
 
 
 def _loss(
-    forecaster: Forecaster,
-    sensors: Sequence[Sensor],
-    forecast: Forecast,
-    settles: Callable[[Floats], bool],
-    advice: Advice,
+    sensors: Sequence[Sensor], delivery: Floats, unloaded: Floats, settles: Callable[[Floats], bool], advice: Advice
 ) -> Infeasible:
-    delivery = forecaster.by_sensor(sensors, forecast)[1]
+    """`unloaded` is each sensor's delivery if no buffer refused a packet."""
     dead = [sensor.name for sensor, arrives in zip(sensors, delivery, strict=True) if is_on(sensor) and not arrives]
     if dead and settles(np.where(delivery > 0, delivery, 1)):
         problem = f"{some(dead)} needed for the error to settle, but never heard"
@@ -122,9 +136,10 @@ def _loss(
 
     needed = bisect_left(range(1000), True, key=lambda each: settles(np.full(len(sensors), each / 1000))) / 1000
     period = show_time(min(sensor.period for sensor in sensors if is_on(sensor)))
-    refused = bool((delivery < forecaster.delivery * (1 - 1e-9))[list(map(is_on, sensors))].any())
-    lossy = bool(forecaster.delivery.min() < 1)
-    problem = f"the plant is unstable and {1 - forecast.delivery:.1%} of the packets are lost"
+    refused = bool((delivery < unloaded * (1 - 1e-9))[list(map(is_on, sensors))].any())
+    lossy = bool(unloaded.min() < 1)
+    arrived = np.average(delivery, weights=[share(sensor) / sensor.period for sensor in sensors])
+    problem = f"the plant is unstable and {1 - arrived:.1%} of the packets are lost"
     mend = _either(
         "lower the loss" * lossy,
         "add retries" * (lossy and not refused),

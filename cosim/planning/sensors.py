@@ -77,10 +77,9 @@ def staggered(variant: Variant) -> list[bool]:
     return [str(table.get("phase")).strip().casefold() == "staggered" for table in tables]
 
 
-def rephaser(variant: Variant) -> Callable[[list[Sensor]], list[Sensor]]:
-    """A function that gives sensors with new periods the phases that the scenario would."""
-    flags = staggered(variant)
-    return lambda sensors: stagger(sensors, flags, variant.setup.grid) if any(flags) else sensors
+def rephased(sensors: list[Sensor], staggered: list[bool], grid: int) -> list[Sensor]:
+    """Sensors with new periods, at the phases that the scenario would give them."""
+    return stagger(sensors, staggered, grid) if any(staggered) else sensors
 
 
 def packet_bits(layout: Layout, sensor: Sensor) -> int:

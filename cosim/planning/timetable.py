@@ -77,6 +77,9 @@ def timetable(setup: Setup, sensors: Sequence[Sensor], most: int, rhythms: Itera
     time it is cut where the samples come nearest to repeating.
     """
     step = setup.grid
+    if not sensors:
+        none = np.zeros(0, dtype=np.int64)
+        return Timetable(step, setup.step // step, none, none, np.zeros(0), none, setup.continuous_time)
     periods = np.array([sensor.period // step for sensor in sensors])
     phases = np.array([sensor.phase // step for sensor in sensors])
     patterns = {i: sensor.trigger.send for i, sensor in enumerate(sensors) if isinstance(sensor.trigger, Pattern)}

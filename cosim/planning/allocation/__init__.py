@@ -9,13 +9,15 @@ from cosim.errors import ScenarioError
 from cosim.files.text.units import format_quantity
 from cosim.planning.allocation.exact import branch_and_bound
 from cosim.planning.allocation.searches import greedy, improve
+from cosim.planning.allocation.sharing import share_out
 from cosim.planning.allocation.space import Choice, Space
 from cosim.planning.assumptions import caveats
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
 from cosim.planning.conclusion import conclude
-from cosim.planning.periods import exact_period, on_grid, spelled
+from cosim.planning.forecast import Forecaster
+from cosim.planning.periods import common_multiple, exact_period, on_grid, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
-from cosim.planning.sensors import ListBySensor, each_sensor, is_on, sensor_key
+from cosim.planning.sensors import ListBySensor, each_sensor, is_on, sensor_key, staggered
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
 from cosim.scenario.values.fields import Bitrate, ExactPeriod, PositiveBits, choice
@@ -23,6 +25,7 @@ from cosim.scenario.values.fields import Bitrate, ExactPeriod, PositiveBits, cho
 # Effort, in the forecaster's seconds.
 _QUICK, _SEARCH, _PATIENCE = 4.0, 8.0, 60.0
 _PRUNING = 1e7  # By the lemma, as few as one combination in so many may need a forecast.
+_NEAR = 0.01  # above the optimum, which needs no warning
 
 
 @register("allocation")
@@ -58,13 +61,13 @@ class Allocation(Planner):
     def plan(self, variant: Variant) -> Proposal:
         space = self._space(variant)
         forecaster = space.forecaster
-        require_detectable(forecaster.reduction)
+        require_detectable(forecaster.parts)
         if not space.affords(least := space.rate(space.cheapest)):
             enough = format_quantity(math.ceil(least * 1000) / 1000, "bitrate")
             problem = f"nothing fits in {format_quantity(space.budget, 'bitrate')}"
             mend = f"Give at least {enough}, or allow longer periods or fewer bits."
             raise Infeasible(problem, mend, key="plan.budget")
-        best, method = self._solve(space)
+        best, method, bound = self._solve(space)
         faster = "list shorter periods" if self.budget is None else "list shorter periods and raise `budget`"
         can_hurry = any(periods[-1] > variant.setup.grid for periods in space.periods) or self.budget is not None
         advice = Advice("allow longer periods or fewer bits", faster * can_hurry)
@@ -84,8 +87,13 @@ class Allocation(Planner):
         mse, notes = (space.error(best), []) if space.lifted else conclude(forecaster, planned.sensors, advice)
         if space.lifted and not space.is_instant():
             notes.append('The "lifted" objective assumes no delay and no loss, and this scenario has some.')
-        if self.budget is None and not forecaster.takes_time:
+        if self.budget is None and not forecaster.network.takes_time:
             notes.append("With no `budget` and no channel that takes time, sending more costs nothing.")
+        if bound and (gap := max(space.error(best) / bound - 1, 0)) > 1e-9:
+            method += f", at most {_percent(gap)} above the optimum"
+            if gap > _NEAR and len(variant.setup.plants) > 1:
+                waits = "" if space.is_separable else ", by a bound for packets that never wait"
+                notes.append(f"The plan may not be the best. It is at most {_percent(gap)} above the optimum{waits}.")
         candidates = space.candidates(best)
         if self.method == "greedy":
             candidates["on_path"] = [each in space.path for each in space.tried]
@@ -112,27 +120,46 @@ class Allocation(Planner):
             if sensor.range is None and lengths[-1] != [sensor.bits]:
                 problem = f"sensor {sensor.name!r} has no `range`, so nothing is rounded and fewer bits cost nothing"
                 raise ScenarioError(problem, "Give it a `range`, or leave it out of `bits`.", key="plan.bits")
-        return Space(variant, periods, lengths, self.budget or math.inf, lifted=self.objective == "lifted")
+        cycle = min(common_multiple(period for each in periods for period in each) // variant.setup.grid, 2**60)
+        forecaster, lifted = Forecaster(variant.setup), cycle * (self.objective == "lifted")
+        return Space(forecaster, periods, lengths, self.budget or math.inf, staggered(variant), lifted)
 
-    def _solve(self, space: Space) -> tuple[Choice, str]:
+    def _solve(self, space: Space) -> tuple[Choice, str, float]:
+        """The choice, how it was found, and if it may not be the best an error that none can beat, or else 0."""
         if self.method == "greedy":
-            return greedy(space), "greedy search"
-        count = space.count()
-        space.error(space.middling())
-        effort = count * space.forecaster.work
-        if self.method != "search" and effort <= _QUICK:
-            branch_and_bound(space, math.inf, front=True)
-            return space.settle(), "exact search"
+            return greedy(space), "greedy search", 0.0
+        forecaster, count = space.forecaster, space.count()
+        if len(forecaster.setup.plants) > 1 and (space.is_separable or count * 1e-3 > _QUICK):
+            effort = count * 1e-3
+        else:
+            space.error(space.middling())
+            effort = count * forecaster.work
+            if self.method != "search" and effort <= _QUICK:
+                branch_and_bound(space, math.inf, front=True)
+                return space.settle(), "exact search", 0.0
+        start, bound = None, 0.0
+        if len(forecaster.parts) > 1:
+            start, bound, is_optimal = share_out(space)
+            if is_optimal:
+                return start, "exact search of each part apart", 0.0
+            if bound and space.is_separable and self.method != "exact":
+                return start, "search of each part apart", bound
         reach = _PRUNING if space.has_lemma else 1
         if self.method == "exact" and effort > _PATIENCE * reach:
             raise _too_large(count)
-        improve(space, _SEARCH)
+        improve(space, _SEARCH, start)
         allowance = {"search": 0, "auto": _QUICK, "exact": _PATIENCE}[self.method]
         if effort <= allowance * reach and branch_and_bound(space, allowance, front=False):
-            return space.settle(), "exact search"
+            return space.settle(), "exact search", 0.0
         if self.method == "exact":
             raise _too_large(count)
-        return space.settle(), "local search"
+        return space.settle(), "local search", bound
+
+
+def _percent(share: float) -> str:
+    """Rounded up, to two digits."""
+    unit = 10 ** (math.floor(math.log10(100 * share)) - 1)
+    return f"{math.ceil(100 * share / unit) * unit:g}%"
 
 
 def _too_large(count: float) -> ScenarioError:

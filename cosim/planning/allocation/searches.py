@@ -42,12 +42,12 @@ def greedy(space: Space, limit: float = math.inf) -> Choice:
     return here
 
 
-def improve(space: Space, allowance: float) -> None:
-    """Local search from the greedy answer and from the best even share, while the allowance lasts."""
+def improve(space: Space, allowance: float, start: Choice | None = None) -> None:
+    """Local search from the best even share and from `start` or else the greedy answer, while the allowance lasts."""
     limit = space.forecaster.work + allowance
     alike = space.uniform()
     starts = [min(alike[:: -(-len(alike) // 64)], key=space.error)]
-    starts.append(greedy(space, limit - allowance * 2 / 3))
+    starts.append(start or greedy(space, limit - allowance * 2 / 3))
     for here in sorted(starts, key=space.error):
         while space.forecaster.work < limit:
             there = here

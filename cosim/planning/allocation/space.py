@@ -2,17 +2,20 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosim.numerics.arrays import Floats
 from cosim.planning.base import table
 from cosim.planning.forecast import FINE, ROUGH, Forecaster
-from cosim.planning.periods import Time, common_multiple, with_period
-from cosim.planning.sensors import packet_bits, rephaser, sensor_key, staggered
+from cosim.planning.part import Part
+from cosim.planning.periods import Time, with_period
+from cosim.planning.sensors import packet_bits, rephased, sensor_key
 from cosim.planning.timetable import share
-from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import SECOND
 from cosim.sensors.triggers.pattern import Pattern
@@ -25,33 +28,67 @@ Choice = tuple[Option, ...]  # one for each sensor
 
 
 class Space:
-    """Each sensor's `periods` run from long to short, and its `bits` from few to many."""
+    """Each sensor's `periods` run from long to short, and its `bits` from few to many.
+
+    `lifted` is the ticks ahead at which the error is taken, or 0 for its mean over time.
+    """
 
     def __init__(
-        self, variant: Variant, periods: list[list[Time]], bits: list[list[int]], budget: float, *, lifted: bool
+        self,
+        forecaster: Forecaster,
+        periods: list[list[Time]],
+        bits: list[list[int]],
+        budget: float,
+        staggered: list[bool],
+        lifted: int = 0,
     ) -> None:
-        setup = variant.setup
-        self.periods, self.bits, self.budget, self.lifted = periods, bits, budget, lifted
-        self.forecaster = Forecaster(setup)
+        setup, network = forecaster.setup, forecaster.network
+        self.forecaster, self.periods, self.bits, self.budget, self.lifted = forecaster, periods, bits, budget, lifted
         self.rates: list[dict[Option, float]] = []  # bits a second
         for sensor, own_periods, own_bits in zip(setup.sensors, periods, bits, strict=True):
-            sizes = {b: share(sensor) * packet_bits(self.forecaster.layout, replace(sensor, bits=b)) for b in own_bits}
+            sizes = {b: share(sensor) * packet_bits(network.layout, replace(sensor, bits=b)) for b in own_bits}
             self.rates.append(
                 {(period, b): size * SECOND / period for period in own_periods for b, size in sizes.items()}
             )
         self.cheapest: Choice = tuple((p[0], b[0]) for p, b in zip(periods, bits, strict=True))
         # More bits, or a period that divides another, never hurt, if the earlier sampling times all remain.
-        moves = any(staggered(variant)) or any(sensor.random_phase for sensor in setup.sensors)
+        moves = any(staggered) or any(sensor.random_phase for sensor in setup.sensors)
         patterned = any(isinstance(each.trigger, Pattern) and 0 < share(each) < 1 for each in setup.sensors)
         self.has_lemma = not moves and not patterned
+        self.is_separable = bool(lifted) or not network.couples  # whether a part's error is up to its own sensors
+        self.staggers_across_parts = len(forecaster.parts) > 1 and any(
+            staggered[index] for part in forecaster.parts if len(part.sensors) > 1 for index in part.sensors
+        )
         self.tried: dict[Choice, float] = {}
         self.path: list[Choice] = []  # where the greedy search stood
-        self._unloaded = lifted or not (self.forecaster.takes_time or self.forecaster.jitters or moves)
-        self._cycle = min(common_multiple(period for each in periods for period in each) // setup.grid, 2**60)
-        self._rephase = rephaser(variant)
+        self.points: list[tuple[float, float, Choice]] = []  # of the front: rates rise and errors fall
+        self._unloaded = lifted or not (network.takes_time or network.jitters or moves)
+        self._staggered = staggered
         self._variations: dict[tuple[int, Option], Sensor] = {}
         self._bounds: dict[Choice, float] = {}
-        self._front: list[tuple[float, float, Choice]] = []  # rates rise and errors fall
+
+    def only(self, part: Part, waits: Floats | None) -> "Space":
+        """That of one part's sensors, with what the others leave of the budget. See `Network.only` for `waits`."""
+        own = part.sensors.tolist()
+        periods, bits = [self.periods[i] for i in own], [self.bits[i] for i in own]
+        budget = self._spare + sum(self.rates[i][self.cheapest[i]] for i in own)
+        staggered = [self._staggered[i] and len(own) > 1 for i in own]
+        return Space(self.forecaster.only(part, waits), periods, bits, budget, staggered, self.lifted)
+
+    def likeness(self, part: Part) -> Hashable:
+        """It is the same for parts that have the same options, and the same error with each."""
+
+        def of(index: int) -> Hashable:
+            sensor = self.forecaster.setup.sensors[index]
+            phase = len(part.sensors) > 1 and (self._staggered[index] or (sensor.phase, sensor.random_phase))
+            own = phase, sensor.processing_delay, repr(sensor.trigger), replace(sensor, bits=1).level.tobytes()
+            return own, tuple(self.rates[index].items()), self.forecaster.network.likeness(sensor)
+
+        return part.kind, *map(of, part.sensors.tolist())
+
+    @cached_property
+    def _spare(self) -> float:
+        return self.budget - self.rate(self.cheapest)
 
     def rate(self, choice: Choice) -> float:
         return sum(rates[option] for rates, option in zip(self.rates, choice, strict=True))
@@ -71,17 +108,17 @@ class Space:
         if choice not in self._bounds:
             sensors, forecaster = self.sensors(choice), self.forecaster
             self._bounds[choice] = (
-                forecaster.lifted(sensors, self._cycle) if self.lifted else forecaster.unloaded(sensors)
+                forecaster.lifted(sensors, self.lifted) if self.lifted else forecaster.unloaded(sensors)
             )
         return self._bounds[choice]
 
     def least_error(self, rate: float = math.inf) -> float:
         """Among the choices tried that fit in the budget and in `rate`."""
-        index = bisect_right(self._front, (rate * (1 + 1e-12),))
-        return self._front[index - 1][1] if index else math.inf
+        index = bisect_right(self.points, (rate * (1 + 1e-12),))
+        return self.points[index - 1][1] if index else math.inf
 
     def best(self) -> Choice:
-        return self._front[-1][2] if self._front else self.cheapest
+        return self.points[-1][2] if self.points else self.cheapest
 
     def settle(self) -> Choice:
         """The best choice, once the leaders have been forecast with less noise."""
@@ -89,7 +126,7 @@ class Space:
         while not self._unloaded and (best := self.best()) not in refined and len(refined) < 8:
             refined.add(best)
             errors = {**self.tried, best: self.forecaster(self.sensors(best), FINE).mse}
-            self._front = []
+            self.points = []
             for choice, error in errors.items():
                 self._note(choice, error)
         return self.best()
@@ -99,7 +136,7 @@ class Space:
             if key not in self._variations:
                 index, (period, bits) = key
                 self._variations[key] = with_period(self.forecaster.setup.sensors[index], period, bits=bits)
-        return self._rephase([self._variations[key] for key in enumerate(choice)])
+        return rephased([self._variations[key] for key in enumerate(choice)], self._staggered, self.forecaster.tick)
 
     def uniform(self) -> list[Choice]:
         """The choices within the budget that treat all sensors alike."""
@@ -110,24 +147,24 @@ class Space:
 
     def middling(self) -> Choice:
         """A choice that takes about as long to forecast as most."""
-        carried = [each for each in self.uniform() if self._unloaded or self.forecaster.carries(self.sensors(each))]
+        network = self.forecaster.network
+        carried = [each for each in self.uniform() if self._unloaded or network.carries(self.sensors(each))]
         return carried[len(carried) // 2] if carried else self.cheapest
 
     def likeliest(self) -> list[Sensor]:
         """The sensors that come nearest to working: the fastest that the budget and the channels allow."""
-        carried = [each for each in self.uniform() if self.forecaster.carries(self.sensors(each))]
+        carried = [each for each in self.uniform() if self.forecaster.network.carries(self.sensors(each))]
         likely = [each for each in carried if not math.isnan(self.forecaster(self.sensors(each)).delay)]
         return self.sensors(likely[-1] if likely else self.cheapest)
 
     def is_instant(self) -> bool:
-        forecaster = self.forecaster
-        late = forecaster.propagation.any() or any(sensor.processing_delay for sensor in forecaster.setup.sensors)
-        return not (late or forecaster.takes_time or forecaster.delivery.min() < 1)
+        network = self.forecaster.network
+        late = network.propagation.any() or any(sensor.processing_delay for sensor in network.setup.sensors)
+        return not (late or network.takes_time or network.delivery.min() < 1)
 
     def count(self) -> float:
         """About how many choices fit in the budget."""
-        spare = self.budget - self.rate(self.cheapest)
-        if not 0 < spare < math.inf:
+        if not 0 < (spare := self._spare) < math.inf:
             return math.prod(float(len(rates)) for rates in self.rates) if spare > 0 else 1.0
         ways = np.ones(1)  # by thousandths of what is spare
         for rates in self.rates:
@@ -149,10 +186,10 @@ class Space:
 
     def front(self, candidates: "DataFrame") -> "DataFrame":
         rows = {choice: row for row, choice in enumerate(self.tried)}
-        return candidates.iloc[[rows[choice] for _, _, choice in self._front]].reset_index(drop=True)
+        return candidates.iloc[[rows[choice] for _, _, choice in self.points]].reset_index(drop=True)
 
     def _note(self, choice: Choice, error: float) -> None:
         self.tried[choice], rate = error, self.rate(choice)
         if self.affords(rate) and error < self.least_error(rate):
-            kept = [point for point in self._front if point[0] < rate * (1 - 1e-12) or point[1] < error]
-            self._front = sorted([*kept, (rate, error, choice)])
+            kept = [point for point in self.points if point[0] < rate * (1 - 1e-12) or point[1] < error]
+            self.points = sorted([*kept, (rate, error, choice)])

@@ -66,13 +66,13 @@ class SamplingRate(Planner):
 
     def plan(self, variant: Variant) -> Proposal:
         setup = variant.setup
-        if self.objective == "continuous" and setup.model.discrete:
+        if self.objective == "continuous" and any(plant.model.discrete for plant in setup.plants):
             raise ScenarioError("a discrete plant has no continuous time", 'Use "mean".', key="plan.objective")
         if not any(map(is_on, setup.sensors)):
             raise Infeasible("every sensor is off", "Give one a trigger that sends.", key="plan")
         forecaster = Forecaster(setup, model=self._model(Layout(setup)), perfect=self.perfect)
         if not self.perfect:
-            require_detectable(forecaster.reduction)
+            require_detectable(forecaster.parts)
         scan = Scan(variant, forecaster, self.min_period, self.max_period, by_mean=self.objective == "mean")
         best = scan.search()
         advice = Advice("allow a longer `max_period`", "set a shorter `min_period`" * scan.could_be_faster())
@@ -96,7 +96,7 @@ class SamplingRate(Planner):
             notes.append(f"The plan assumes {name}, and a simulation runs the scenario's own channels.")
         if self.perfect:
             notes.append("The plan assumes perfect sensors of the whole state, and a simulation runs the real ones.")
-        costs = ("mse",) if setup.model.discrete else ("mse", "continuous_mse")
+        costs = ("mse",) if forecaster.is_discrete else ("mse", "continuous_mse")
         return Proposal(
             overrides,
             mse,

@@ -22,10 +22,9 @@ from cosim.planning.periods import (
     tidy,
     with_period,
 )
-from cosim.planning.sensors import is_on, rephaser
-from cosim.queueing.transit import Routes
+from cosim.planning.sensors import is_on, rephased, staggered
 from cosim.scenario.scenario import Variant
-from cosim.scenario.setup import Sensor
+from cosim.scenario.setup import Dynamics, Sensor
 from cosim.scenario.values.fields import SECOND
 
 _SIMPLE = 5  # Ratios of periods stay exact if their denominator is at most this.
@@ -44,7 +43,7 @@ class Scan:
     ) -> None:
         self.setup, self.forecaster, self._by_mean = variant.setup, forecaster, by_mean
         self._least, self._most = (bound and snapped(bound, variant) for bound in (least, most))
-        self._variant, self._rephase = variant, rephaser(variant)
+        self._variant, self._staggered = variant, staggered(variant)
         periods = [exact_period(sensor) for sensor in self.setup.sensors if is_on(sensor)]
         self.shortest = min(periods)
         parts = self.shortest // common_divisor(periods)
@@ -58,14 +57,15 @@ class Scan:
 
     def sensors(self, multiple: int) -> list[Sensor]:
         shortest = self._exact.get(multiple, multiple * self.unit)
-        return self._rephase([self._scaled(each, shortest) if is_on(each) else each for each in self.setup.sensors])
+        sensors = [self._scaled(each, shortest) if is_on(each) else each for each in self.setup.sensors]
+        return rephased(sensors, self._staggered, self.setup.grid)
 
     def cost(self, multiple: int, *, fine: bool = False) -> float:
         if multiple not in self.forecasts or (fine and multiple not in self._refined):
             sensors = self.sensors(multiple)
             forecast = self.forecaster(sensors, FINE if fine else ROUGH)
             self._continuous[multiple] = self.forecaster.continuous(sensors, forecast)
-            self.forecasts[multiple] = replace(forecast, table=None, transit=None, parts=())
+            self.forecasts[multiple] = replace(forecast, packets=(), phases=())
             if fine or not forecast.drawn:
                 self._refined.add(multiple)
         return self.forecasts[multiple].mse if self._by_mean else self._continuous[multiple]
@@ -102,7 +102,7 @@ class Scan:
 
     def could_be_faster(self) -> bool:
         """Whether only the range keeps the scan from shorter periods."""
-        return self.floor > 1 and self.forecaster.carries(self.sensors(self.floor - 1))
+        return self.floor > 1 and self.forecaster.network.carries(self.sensors(self.floor - 1))
 
     def _scaled(self, sensor: Sensor, shortest: Time) -> Sensor:
         if not self.setup.continuous_time:
@@ -127,7 +127,7 @@ class Scan:
         if self._least:
             return round(self._least)
         tenth = self._candidate(Fraction(min(self.shortest, self._most or self.shortest), 10))
-        if self.forecaster.carries(self.sensors(self._candidate(1))):
+        if self.forecaster.network.carries(self.sensors(self._candidate(1))):
             return tenth
         return min(tenth, self._candidate(self.setup.duration // _MOST_SAMPLES))
 
@@ -145,7 +145,7 @@ class Scan:
 
         def is_carried(multiple: int) -> bool:
             if (candidate := at_least(multiple)) not in carried:
-                carried[candidate] = self.forecaster.carries(self.sensors(candidate))
+                carried[candidate] = self.forecaster.network.carries(self.sensors(candidate))
             return carried[candidate]
 
         carried: dict[int, bool] = {}
@@ -154,23 +154,26 @@ class Scan:
         return at_least(low + bisect_left(range(low, high), True, key=is_carried)), high
 
     def _grid(self, low: int, high: int) -> list[int]:
-        setup = self.setup
+        setup, network = self.setup, self.forecaster.network
         grid = set(self._spaced(low, high, max(40, int(12 * math.log10(high / low)) * setup.continuous_time)))
-        for rhythm in () if self.forecaster.model else Routes(self.forecaster.layout).rhythms():
+        for rhythm in () if network.model else network.rhythms(setup.sensors):
             for parts in (1, 2, 3, 4):  # Periods in step with a frame can wait far less than their neighbours.
                 grid.update(self._beats(rhythm, parts, low, high))
-        model = self.forecaster.reduction.model
-        if setup.continuous_time:
-            modes = np.linalg.eigvals(model.A) / SECOND
-            turn = np.abs(modes.imag[modes.real * low > math.log(0.01)]).max(initial=0)
-        else:
-            modes = np.linalg.eigvals(model.transition(setup.step)[0])
-            lasting = np.abs(modes) > 0.01 ** (setup.step / (low * self.unit))
-            turn = np.abs(np.angle(modes[lasting])).max(initial=0) * self.unit / setup.step
-        if turn:
+        models = {part.kind: part.reduction.model for part in self.forecaster.parts}
+        if turn := max(self._turn(model, low) for model in models.values()):
             stride = max(1, int(math.pi / turn / 6 * (1 + 1e-9)))  # Blind periods lie half a turn apart.
             grid.update(self._within(each, low, high) for each in range(low, high + 1, stride)[:60])
         return sorted(grid)
+
+    def _turn(self, model: Dynamics, low: int) -> float:
+        """The angle in one unit of the fastest oscillation that lasts as long as the candidate `low`."""
+        step = self.setup.step
+        if self.setup.continuous_time:
+            modes = np.linalg.eigvals(model.A) / SECOND
+            return float(np.abs(modes.imag[modes.real * low > math.log(0.01)]).max(initial=0))
+        modes = np.linalg.eigvals(model.transition(step)[0])
+        lasting = np.abs(modes) > 0.01 ** (step / (low * self.unit))
+        return float(np.abs(np.angle(modes[lasting])).max(initial=0) * self.unit / step)
 
     def _beats(self, rhythm: Time, parts: int, low: int, high: int) -> list[int]:
         """The first few candidates that are a whole number of `parts` of the `rhythm`."""

@@ -9,12 +9,12 @@ from cosim.planning.assumptions import caveats
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal
 from cosim.planning.conclusion import conclude
 from cosim.planning.forecast import Forecaster
-from cosim.planning.reduction import Reduction
+from cosim.planning.part import parts_of
 from cosim.planning.refusals import explain, require_detectable
 from cosim.planning.schedule.patterns import Patterns
 from cosim.planning.schedule.searches import periodic, search
 from cosim.planning.schedule.switching import switching
-from cosim.planning.schedule.turns import Turns
+from cosim.planning.schedule.turns import Turns, everyone
 from cosim.planning.sensors import BySensor, each_sensor
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
@@ -37,7 +37,7 @@ class Schedule(Planner):
 
     def plan(self, variant: Variant) -> Proposal:
         costs = [cost or 0.0 for cost in each_sensor(self.cost, variant.setup.sensors, "cost")]
-        require_detectable(Reduction(variant.setup, variant.setup.sensors))
+        require_detectable(parts_of(everyone(variant).setup))
         turns = Turns(variant, self.period)
         patterns = Patterns(turns, costs)
         notes = []

@@ -1,7 +1,7 @@
 """The error and the cost of patterns of turns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import TYPE_CHECKING
@@ -40,33 +40,49 @@ class Patterns:
         self.forecaster = Forecaster(setup)
         sensors = list(setup.sensors)
         forecast = full = self.forecaster(sensors, FINE)
+        network = self.forecaster.network
         for pause in () if turns.has_slots else (1, 3, 7, 15, 63):
-            if forecast.transit is None:
+            if not forecast.packets:
                 sensors = self._sensors(tuple(turn for index in turns.round_robin for turn in (index, *[IDLE] * pause)))
                 forecast = self.forecaster(sensors, FINE)
-        if forecast.table is None or forecast.transit is None:
+        if not forecast.packets:
             raise explain(self.forecaster, sensors, forecast, turns.advice)
-        waits = forecast.transit.delays - self.forecaster.propagation[forecast.table.sensors]
-        queues = forecast is not full or waits.max() > turns.period
-        self._congested = self.forecaster.takes_time and not turns.has_slots and queues
-        lags, weights = forecast.table.spread(forecast.transit, overtaking=False)
-        sent = forecast.table.sensors
         self.count = len(setup.sensors)
         self.period = round(turns.period) // self.forecaster.tick
         self.leads: Ints = np.array(turns.leads) // self.forecaster.tick  # from a sample to its turn
-        self.lags: Floats = np.bincount(sent, weights @ lags) / np.bincount(sent)  # and to its arrival
-        self.delivery: Floats = np.bincount(sent, forecast.transit.delivery) / np.bincount(sent)
+        self.lags: Floats = np.zeros(self.count)  # and to its arrival
+        self.delivery: Floats = np.ones(self.count)
+        self.round_robin: list[Cycle] = []  # of each part
+        # Each sensor's part and its number there. The last are an idle turn's.
+        self.owners, self._numbers = np.full((2, self.count + 1), -1)
+        queues = forecast is not full
+        for index, (part, (table, transit)) in enumerate(zip(self.forecaster.parts, forecast.packets, strict=True)):
+            self.round_robin.append(part.cycle(setup.sensors, table, transit.delivery).independent())
+            self.owners[part.sensors], self._numbers[part.sensors] = index, np.arange(len(part.sensors))
+            if len(sent := table.sensors):
+                waits = transit.delays[:, transit.columns] - network.propagation[part.sensors[sent]]
+                queues |= waits.max() > turns.period
+                lags, weights = table.spread(transit, overtaking=False)
+                self.lags[part.sensors] = np.bincount(sent, weights @ lags) / np.bincount(sent)
+                self.delivery[part.sensors] = np.bincount(sent, transit.delivery) / np.bincount(sent)
+        self._congested = network.takes_time and not turns.has_slots and queues
         self.costs: Floats = np.array([*costs, 0.0])  # The last is an idle turn's.
         may_idle = min(costs) > 0 or self._congested  # Otherwise a free sensor's packet never hurts.
         self.choices = [*range(self.count), *([IDLE] if may_idle else [])]
         self.tried: dict[Pattern, tuple[float, float]] = {}  # the error and the cost
-        self.round_robin = self.forecaster.cycle(setup.sensors, forecast.table, forecast.transit.delivery).independent()
 
-    def cycle(self, ticks: Ints, sensors: Ints, length: int) -> tuple[Cycle, Floats]:
-        """These samples in order, and their lags."""
+    def cycle(self, part: int, ticks: Ints, sensors: Ints, length: int) -> tuple[Cycle, Floats]:
+        """These samples of a part's sensors in order, and their lags."""
         order = np.argsort(ticks, kind="stable")
         sensors = sensors[order]
-        return self.round_robin.retimed(length, ticks[order], sensors, self.delivery[sensors]), self.lags[sensors]
+        cycle = self.round_robin[part].retimed(length, ticks[order], self._numbers[sensors], self.delivery[sensors])
+        return cycle, self.lags[sensors]
+
+    def part_error(self, part: int, turns: Ints, sensors: Ints, length: int) -> float:
+        """If its `sensors` have these `turns` of a pattern of this `length`."""
+        ticks = length * self.period
+        cycle, lags = self.cycle(part, (turns * self.period - self.leads[sensors]) % ticks, sensors, ticks)
+        return self.forecaster.mean(self.forecaster.parts[part], cycle, lags[None], np.ones(1))
 
     def cost(self, pattern: Sequence[int]) -> float:
         """The steady mean error, plus the mean cost of a turn."""
@@ -76,11 +92,12 @@ class Patterns:
             self.tried[pattern] = self._error(pattern), float(self.costs[list(pattern)].mean())
         return sum(self.tried[pattern])
 
-    def best(self, patterns: Sequence[Sequence[int]], limit: float = math.inf) -> Pattern:
+    def best(self, patterns: Iterable[Sequence[int]], limit: float = math.inf) -> Pattern:
         """The first, unless another beats it by more than rounding before the forecaster's work passes `limit`."""
-        best, least = patterns[0], math.inf
+        best: Sequence[int] = ()
+        least = math.inf
         for pattern in patterns:
-            if (cost := self.cost(pattern)) < least * (1 - 1e-10):
+            if (cost := self.cost(pattern)) < least * (1 - 1e-10) or not best:
                 best, least = pattern, cost
             if self.forecaster.work > limit:
                 break
@@ -109,10 +126,10 @@ class Patterns:
     def _error(self, pattern: Pattern) -> float:
         if self._congested:
             return self.forecaster(self._sensors(pattern)).mse
-        owners, length = np.array(pattern), len(pattern) * self.period
-        used = np.flatnonzero(owners != IDLE)
-        cycle, lags = self.cycle((used * self.period - self.leads[owners[used]]) % length, owners[used], length)
-        return self.forecaster.mean(cycle, lags[None], np.ones(1))
+        sensors = np.array(pattern)
+        turns = (np.flatnonzero(self.owners[sensors] == part) for part in range(len(self.round_robin)))
+        errors = [self.part_error(part, own, sensors[own], len(pattern)) for part, own in enumerate(turns)]
+        return self.forecaster.total(errors)
 
     def _sensors(self, pattern: Pattern) -> list[Sensor]:
         return [

@@ -5,12 +5,14 @@ import math
 from collections.abc import Iterator, Sequence
 
 from cosim.planning.schedule.patterns import Patterns, canonical
+from cosim.planning.schedule.shares import by_shares
 from cosim.planning.schedule.switching import switching
 from cosim.planning.schedule.turns import IDLE, Pattern
 
 NEVER = 0
 _PERIODS = 40  # Each N up to this is tried, and longer ones while the cost still falls.
 _LONGEST = 2000  # turns in a pattern
+_MOST_PARTS = 100  # for which the other methods are quick enough to start from
 _ALLOWANCE = 2.0  # for each stage, in the forecaster's seconds
 
 
@@ -66,7 +68,10 @@ def search(patterns: Patterns) -> Pattern:
     """
     forecaster = patterns.forecaster
     horizon = 2 * math.ceil(patterns.lags.max() / patterns.period) + 2 * patterns.count
-    starts = [periodic(patterns), switching(patterns)[0], switching(patterns, horizon)[0], tuple(range(patterns.count))]
+    parts, starts = len(forecaster.parts), []
+    if parts <= _MOST_PARTS:
+        starts += [periodic(patterns), switching(patterns)[0], switching(patterns, horizon)[0]]
+    starts += [tuple(range(patterns.count)), *(by_shares(patterns) if parts > 1 else ())]
     limit, short = forecaster.work + _ALLOWANCE / 2, []
     for pattern in _short_patterns(patterns.choices):
         if forecaster.work > limit:
@@ -78,7 +83,7 @@ def search(patterns: Patterns) -> Pattern:
     for here in sorted(dict.fromkeys(starts), key=patterns.cost):
         before = None
         while here != before and forecaster.work < limit:
-            before, here = here, patterns.best([here, *_edits(here, patterns.choices)], limit)
+            before, here = here, patterns.best(itertools.chain([here], _edits(here, patterns.choices)), limit)
         ends.append(here)
     return patterns.best(sorted(ends, key=len))
 

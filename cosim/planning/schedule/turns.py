@@ -22,6 +22,11 @@ _MOST_SLOTS = 1000  # in one turn
 _MARGIN = 1.25  # on the slots of what comes by chance
 
 
+def everyone(variant: Variant) -> Variant:
+    """With every sensor sending all its samples."""
+    return variant.override({sensor_key(sensor, "trigger"): {"kind": "periodic"} for sensor in variant.setup.sensors})
+
+
 class Turns:
     """Turns come every `period` from time 0. A sensor samples its processing delay before its turn, on its grid."""
 
@@ -31,10 +36,10 @@ class Turns:
         self.round_robin: Pattern = tuple(range(len(setup.sensors)))
         self.notes: list[str] = []
         period = period and on_grid(period, variant, "period")
-        self.period = period or (setup.step if setup.model.discrete else min(map(exact_period, setup.sensors)))
+        is_discrete = all(plant.model.discrete for plant in setup.plants)
+        self.period = period or (setup.step if is_discrete else min(map(exact_period, setup.sensors)))
         self.leads = [-(-sensor.processing_delay // setup.grid) * setup.grid for sensor in setup.sensors]
-        everyone = {sensor_key(sensor, "trigger"): {"kind": "periodic"} for sensor in setup.sensors}
-        self._layout = Layout(variant.override(everyone).setup)
+        self._layout = Layout(everyone(variant).setup)
         self._slots: dict[str, Time] = {}  # their length, for each channel whose table the plan writes
         for medium, carried in self._layout.carried.items():
             link = carried[0].link

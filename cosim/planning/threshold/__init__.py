@@ -10,7 +10,8 @@ from cosim.errors import ScenarioError
 from cosim.files.text.units import format_quantity
 from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.sensors import BySensor, each_sensor, packet_bits, sensor_key
-from cosim.planning.threshold.calibration import KEYS, TOLERANCE, Calibration, Paths, threshold_key
+from cosim.planning.threshold.calibration import KEYS, TOLERANCE, Calibration, threshold_key
+from cosim.planning.threshold.fleets import Fleet, alike_plants
 from cosim.routing.layout import Layout
 from cosim.scenario import kinds
 from cosim.scenario.graph import some
@@ -54,49 +55,57 @@ class Threshold(Planner):
             problem = f"{some(plain)} without a threshold" if plain else "no sensor has a threshold to set"
             mend = 'Give the policy such as `"sensors.*.trigger" = "send_on_delta"`.'
             raise ScenarioError(problem, mend, key="plan.rate" if self.rate else "plan.budget")
-        paths = Paths(setup, len(tuned))
-        calibrations = [Calibration(paths, index) for index in tuned]
-        targets = self._share(variant, calibrations) if self.budget else [rates[index] or 0.0 for index in tuned]
-        scales = paths.solve(calibrations, targets)
+        fleets = alike_plants(setup, tuned, rates)
+        targets = self._share(variant, fleets) if self.budget else [rate or 0.0 for rate in rates]
 
-        overrides, rows = {}, []
-        for calibration, target, scale in zip(calibrations, targets, scales, strict=True):
-            self._require_met(calibration, target, scale)
-            values = calibration.thresholds(scale)
-            overrides[sensor_key(calibration.sensor, "trigger", calibration.key)] = values if values[1:] else values[0]
-            for tried, counts in sorted(calibration.counts.items()):
-                row = {"sensor": calibration.sensor.name, "threshold": max(calibration.thresholds(tried))}
-                rows.append(row | {"rate": np.mean(counts), "paths": len(counts), "chosen": tried == scale})
+        chosen, rows, listening, durations, drawn = {}, [], [], [], 0
+        for fleet in fleets:
+            calibrations, aims = fleet.calibrations(), [targets[index] for index in fleet.places[0]]
+            paths = calibrations[0].paths
+            scales = paths.solve(calibrations, aims)
+            for calibration, target, scale, places in zip(calibrations, aims, scales, fleet.places.T, strict=True):
+                self._require_met(calibration, target, scale)
+                values = calibration.thresholds(scale)
+                chosen |= dict.fromkeys(places.tolist(), values if values[1:] else values[0])
+                listening += [setup.sensors[index].name for index in places if calibration.listens]
+                for tried, counts in sorted(calibration.counts.items()):
+                    row = {"sensor": calibration.sensor.name, "threshold": max(calibration.thresholds(tried))}
+                    rows.append(row | {"rate": np.mean(counts), "paths": len(counts), "chosen": tried == scale})
+            durations.append(paths.setup.duration)
+            drawn += len(paths.drawn)
+        overrides = {
+            sensor_key(each, "trigger", threshold_key(each)): chosen[i] for i in tuned for each in [setup.sensors[i]]
+        }
         notes = []
-        if listening := [each.sensor.name for each in calibrations if each.listens]:
+        if listening:
             notes.append(
                 f"{some(listening)} steered by the network, but calibrated as if every packet arrived at once."
             )
-        if paths.setup.duration < setup.duration:
-            notes.append(f"The thresholds are calibrated on the first {show_time(paths.setup.duration)} of a run only.")
+        if min(durations) < setup.duration:
+            notes.append(f"The thresholds are calibrated on the first {show_time(min(durations))} of a run only.")
         curve = Curve("threshold", ("rate",), "threshold", "packets a second", by="sensor")
-        method = f"calibration on {len(paths.drawn)} paths"
+        method = f"calibration on {drawn} paths"
         return Proposal(overrides, candidates=table(rows), warnings=tuple(notes), curve=curve, method=method)
 
-    def _share(self, variant: Variant, calibrations: list[Calibration]) -> list[float]:
+    def _share(self, variant: Variant, fleets: list[Fleet]) -> list[float]:
         """Packet rates that use up the budget, and are equal as far as each sensor can send so much or so little."""
         from scipy.optimize import brentq
 
         assert self.budget
-        tuned = {each.index for each in calibrations}
-        layout = Layout(variant.setup)
-        sizes = [packet_bits(layout, sensor) for sensor in variant.setup.sensors]
-        fixed = sum(size * layout.flows[i].rate for i, size in enumerate(sizes) if i not in tuned)
-        bits = np.array([sizes[each.index] for each in calibrations])
-        least, most = np.array([each.reach() for each in calibrations]).T
-        low, high = fixed + bits @ least, fixed + bits @ most
+        layout, sensors = Layout(variant.setup), variant.setup.sensors
+        bits = np.array([packet_bits(layout, sensor) for sensor in sensors])
+        reach = np.array([[flow.rate] * 2 for flow in layout.flows[: len(sensors)]])
+        for fleet in fleets:
+            reach[fleet.places] = [each.reach() for each in fleet.calibrations()]
+        least, most = reach.T
+        low, high = bits @ least, bits @ most
         if not low * (1 - TOLERANCE) <= self.budget <= high * (1 + TOLERANCE):
             spelled = [format_quantity(float(f"{rate:.4g}"), "bitrate") for rate in (self.budget, low, high)]
             span = f"from {spelled[1]} to" if low else "up to"
             mend = f"Give {span} {spelled[2]}, or change the sensors' periods and intervals."
             raise Infeasible(f"no thresholds make the sensors send {spelled[0]}", mend, key="plan.budget")
         budget = float(np.clip(self.budget, low, high))
-        level = brentq(lambda rate: fixed + bits @ np.clip(rate, least, most) - budget, 0, most.max())
+        level = brentq(lambda rate: bits @ np.clip(rate, least, most) - budget, 0, most.max())
         return np.clip(level, least, most).tolist()
 
     def _require_met(self, calibration: Calibration, target: float, scale: float) -> None:
