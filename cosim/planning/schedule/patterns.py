@@ -56,13 +56,13 @@ class Patterns:
         # Each sensor's part and its number there. The last are an idle turn's.
         self.owners, self._numbers = np.full((2, self.count + 1), -1)
         queues = forecast is not full
-        for index, (part, (table, transit)) in enumerate(zip(self.forecaster.parts, forecast.packets, strict=True)):
-            self.round_robin.append(part.cycle(setup.sensors, table, transit.delivery).independent())
+        for index, (part, (own, transit)) in enumerate(zip(self.forecaster.parts, forecast.packets, strict=True)):
+            self.round_robin.append(part.cycle(setup.sensors, own, transit.delivery).independent())
             self.owners[part.sensors], self._numbers[part.sensors] = index, np.arange(len(part.sensors))
-            if len(sent := table.sensors):
+            if len(sent := own.sensors):
                 waits = transit.delays[:, transit.columns] - network.propagation[part.sensors[sent]]
                 queues |= waits.max() > turns.period
-                lags, weights = table.spread(transit, overtaking=False)
+                lags, weights = own.spread(transit, overtaking=False)
                 self.lags[part.sensors] = np.bincount(sent, weights @ lags) / np.bincount(sent)
                 self.delivery[part.sensors] = np.bincount(sent, transit.delivery) / np.bincount(sent)
         self._congested = network.takes_time and not turns.has_slots and queues
