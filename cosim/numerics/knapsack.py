@@ -132,7 +132,7 @@ def _search(
         if not len(kept):
             return None, ruled_out
         weight, excess = weight[kept], excess[kept]
-        trail.append(kept.astype(np.int32))
+        trail.append(kept)
     state, chosen = int(np.argmin(excess - price * weight)), []
     for kept, own in zip(reversed(trail), reversed(open_items), strict=True):
         state, item = divmod(int(kept[state]), len(own))

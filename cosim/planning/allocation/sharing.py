@@ -39,9 +39,8 @@ class Fronts:
             if not branch_and_bound(own, _EACH + _ALL / len(alike), front=True):
                 improve(own, _EACH + _ALL / len(alike))
                 self.are_exact = False
-            rates, errors, choices = ([point[field] for point in own.points] for field in range(3))
-            items |= dict.fromkeys(copies, Items(np.array(rates, dtype=float), np.array(errors, dtype=float)))
-            self._choices |= dict.fromkeys(copies, choices)
+            items |= dict.fromkeys(copies, Items(*np.array([point[:2] for point in own.points]).reshape(-1, 2).T))
+            self._choices |= dict.fromkeys(copies, [choice for _, _, choice in own.points])
         self.items = [items[index] for index in range(len(self._parts))]
         self.hull = Hull(self.items)
         self.idle_rate = space.rate(space.cheapest) - sum(

@@ -58,7 +58,8 @@ class Threshold(Planner):
         fleets = alike_plants(setup, tuned, rates)
         targets = self._share(variant, fleets) if self.budget else [rate or 0.0 for rate in rates]
 
-        chosen, rows, listening, durations, drawn = {}, [], [], [], 0
+        chosen: dict[int, float | list[float]] = {}
+        rows, listening, durations, drawn = [], [], [], 0
         for fleet in fleets:
             calibrations, aims = fleet.calibrations(), [targets[index] for index in fleet.places[0]]
             paths = calibrations[0].paths
