@@ -31,7 +31,7 @@ class Fronts:
         alike: dict[Hashable, list[int]] = {}
         for index, part in enumerate(self._parts):
             alike.setdefault(space.likeness(part), []).append(index)
-        self._choices: dict[int, list[Choice]] = {}
+        self._choices: dict[int, tuple[Choice, ...]] = {}
         items: dict[int, Items] = {}
         for copies in alike.values():
             places = np.array([self._parts[index].sensors for index in copies])
@@ -40,7 +40,7 @@ class Fronts:
                 improve(own, _EACH + _ALL / len(alike))
                 self.are_exact = False
             items |= dict.fromkeys(copies, Items(*np.array([point[:2] for point in own.points]).reshape(-1, 2).T))
-            self._choices |= dict.fromkeys(copies, [choice for _, _, choice in own.points])
+            self._choices |= dict.fromkeys(copies, tuple(choice for _, _, choice in own.points))
         self.items = [items[index] for index in range(len(self._parts))]
         self.hull = Hull(self.items)
         self.idle_rate = space.rate(space.cheapest) - sum(

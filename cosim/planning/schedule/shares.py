@@ -24,7 +24,9 @@ def by_shares(patterns: Patterns) -> Iterator[Pattern]:
         for index, key in enumerate(keys):
             if key not in curves:
                 own = counts if len(parts[index].sensors) else counts[:1]
-                curves[key] = Items(own.astype(float), np.array([_cost(patterns, index, count, length) for count in own]))
+                curves[key] = Items(
+                    own.astype(float), np.array([_cost(patterns, index, count, length) for count in own])
+                )
         if packing := knapsack([curves[key] for key in keys], length):
             yield _spread(patterns, counts[packing.chosen].tolist(), length)
 
