@@ -13,6 +13,7 @@ from cosim.study.results import Results
 from cosim.study.runner import Runner
 from cosim.study.running.executors import executor
 from cosim.study.running.progress import Progress, reporting
+from cosim.study.stopping import read_precision
 from cosim.study.storing import store
 from cosim.study.storing.fingerprints import identity_of
 from cosim.study.storing.folder import REPORT, Folder, Place, as_path, checked_format, claim, file_names
@@ -82,6 +83,8 @@ def publish(study: Study, folder: Folder, format: str) -> None:
 def compare(
     scenario: Source,
     *,
+    precision: float | str | None = None,
+    max_replications: int | None = None,
     out: Place | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -90,6 +93,9 @@ def compare(
     progress: Progress = None,
 ) -> Study:
     """Run every policy at every sweep point, on common random numbers.
+
+    With a `precision` such as "2%", replications are added until the ranking is settled or the objective's means are
+    known that closely, up to `max_replications` (200). The intervals widen to allow for stopping early.
 
     With `out`, each run is kept in that folder as it finishes, and the tables ("csv" or "parquet") and report.html
     follow at the end. The same call resumes a study that was cut short, and one with more replications, sweep points or
@@ -102,7 +108,7 @@ def compare(
     A run that fails does not raise: it is listed in `Study.missing`, with a warning.
     """
     loaded, format = load(scenario), checked_format(format)
-    runner = Runner(loaded, source_of(loaded))
+    runner = Runner(loaded, source_of(loaded), read_precision(loaded, precision, max_replications))
     with ExitStack() as stack:
         with executor(workers, client) as chosen:
             folder = None

@@ -1,6 +1,6 @@
 """Searching keys by simulation: `tune`, and the `Tuning` that it gives."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,8 +18,10 @@ from cosim.study.running.progress import Progress, reporting
 from cosim.study.running.threads import one_blas_thread
 from cosim.study.spelling import inline
 from cosim.study.storing.fingerprints import Identity
-from cosim.study.storing.folder import TUNED, Folder, Place, checked_format, claim, file_names
+from cosim.study.storing.folder import TUNED, TUNING_TABLES, Folder, Place, checked_format, claim, file_names
 from cosim.study.storing.store import stage_table
+from cosim.study.tuning.answer import requirements_table
+from cosim.study.tuning.question import read_question
 from cosim.study.tuning.space import read_bounds
 from cosim.study.tuning.tuner import Tuner
 
@@ -35,8 +37,9 @@ class Tuning:
 
     overrides: dict[str, Any]  # by dotted key, as a policy would hold them; with those of its plan that were not tuned
     scenario: Scenario  # with the overrides applied
-    candidates: "DataFrame"  # as tried: the keys, mse, channel_bitrate, energy, feasible, reason, chosen
+    candidates: "DataFrame"  # as tried: the keys, the means of some columns, feasible, reason, chosen
     study: Study  # the policies "start" and "tuned", on fresh replications
+    requirements: "DataFrame"  # the winner on those replications: requirement, metric, limit, mean, bound
     _identity: Identity
 
     @property
@@ -50,8 +53,8 @@ class Tuning:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{key} = {inline(value)}" for key, value in self.overrides.items())
-        start, tuned = self.summary[self.summary["metric"] == "mse"]["mean"]
-        return f"<Tuning {self.scenario.name!r}: {values}; mse {tuned:.4g}, from {start:.4g}>"
+        (start, tuned), metric = self.study.ranking["mean"], self.study.ranking["metric"][0]
+        return f"<Tuning {self.scenario.name!r}: {values}; {metric} {tuned:.4g}, from {start:.4g}>"
 
     def _repr_html_(self) -> str:
         from cosim.report.page import tables_html
@@ -70,12 +73,14 @@ class Tuning:
 
     def _publish(self, folder: Folder, format: str) -> None:
         stage_table(folder, "candidates", self.candidates, format)
+        if len(self.requirements):
+            stage_table(folder, "requirements", self.requirements, format)
         folder.stage(TUNED).write_text(_toml(self.scenario), encoding="utf-8")
         publish(self.study, folder, format)
 
 
 def _file_names(format: str) -> list[str]:
-    return [*file_names(format), TUNED, f"candidates.{format}"]
+    return [*file_names(format), TUNED, *(f"{table}.{format}" for table in TUNING_TABLES)]
 
 
 def tune(
@@ -83,6 +88,9 @@ def tune(
     keys: Mapping[str, tuple[Any, Any]],
     *,
     policy: str | None = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    require: str | Sequence[str] = (),
     max_bitrate: float | str | None = None,
     max_energy: float | str | None = None,
     budget: int | None = None,
@@ -93,7 +101,11 @@ def tune(
     overwrite: bool = False,
     progress: Progress = None,
 ) -> Tuning:
-    """Search `keys` within their bounds, such as ``{"sensors.*.period": ("10 ms", "1 s")}``, for the least `mse`.
+    """Search `keys` within their bounds, such as ``{"sensors.*.period": ("10 ms", "1 s")}``, for the best objective.
+
+    `minimize` or `maximize` names another goal: a column, or one of `keys`. `require` holds bounds on the means of
+    columns, such as ``"p99_error < 0.1"``, which the answer meets with 95% confidence on fresh replications. If no
+    candidate does, a `ScenarioError` says which fails and by how much.
 
     It tunes one policy, by default the first, at the first sweep point, and starts from its plan if it has one.
     `max_bitrate` and `max_energy` limit the means of `channel_bitrate` and `energy`. `budget` is the number of
@@ -111,16 +123,20 @@ def tune(
             with located(f"max_{dimension}"):
                 ceilings[name] = positive(float(exact(most, dimension)))
     variant, notes = first_variant(loaded, policy)
+    with located(file=loaded._file):
+        question = read_question(
+            loaded, variant, axes, minimize=minimize, maximize=maximize, require=require, ceilings=ceilings
+        )
     with ExitStack() as stack, one_blas_thread():
-        tuner = Tuner(loaded, variant, axes, ceilings, budget)
+        tuner = Tuner(loaded, variant, axes, question, budget)
         with executor(workers, client) as chosen, reporting(progress, f"Tuning {loaded.name}") as report:
             folder = None
             if out is not None:
                 folder = stack.enter_context(claim(out, tuner.identity, _file_names(format), overwrite))
             winner = tuner.search(chosen, report, folder)
             fresh = Study(**vars(tuner.contest(winner, chosen, report, notes)))
-        overrides = tuner.overrides(winner)
-        tuning = Tuning(overrides, tuner.scenario(overrides), tuner.candidates(), fresh, tuner.identity)
+        overrides, met = tuner.overrides(winner), requirements_table(fresh, question)
+        tuning = Tuning(overrides, tuner.scenario(overrides), tuner.candidates(), fresh, met, tuner.identity)
         if folder:
             tuning._publish(folder, format)
     warn(tuning.warnings)

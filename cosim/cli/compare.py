@@ -1,6 +1,6 @@
 """``cosim compare``."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -16,6 +16,11 @@ def compare(
     file: File,
     out: Out = None,
     settings: Settings = None,
+    precision: Annotated[
+        str | None,
+        typer.Option(metavar="SHARE", help="Add replications until the ranking, or each mean to 2%, say, is settled."),
+    ] = None,
+    max_replications: Annotated[int | None, typer.Option(metavar="N", help="The cap on that. By default 200.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     table_format: Format = TableFormat.csv,
@@ -35,6 +40,8 @@ def compare(
         with console.progress(scenario.name) as advance:
             study = compare(
                 scenario,
+                precision=precision,
+                max_replications=max_replications,
                 out=out,
                 workers=workers,
                 client=scheduler,

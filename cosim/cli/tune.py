@@ -20,6 +20,14 @@ def tune(
         typer.Option(metavar="KEY=LOW..HIGH", help="A key to search, as in sensors.probe.period=10ms..1s. Repeatable."),
     ],
     policy: Policy = None,
+    minimize: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A column or a varied key. By default the goal is the objective.")
+    ] = None,
+    maximize: Annotated[str | None, typer.Option(metavar="NAME", help="The same, where more is wanted.")] = None,
+    require: Annotated[
+        list[str] | None,
+        typer.Option(metavar="BOUND", help="Such as 'p99_error < 0.1', to hold with 95% confidence. Repeatable."),
+    ] = None,
     max_bitrate: Annotated[str | None, typer.Option(metavar="RATE", help="A limit on channel_bitrate.")] = None,
     max_energy: Annotated[str | None, typer.Option(metavar="ENERGY", help="A limit on energy.")] = None,
     budget: Annotated[
@@ -32,7 +40,7 @@ def tune(
     table_format: Format = TableFormat.csv,
     overwrite: Overwrite = False,
 ) -> None:
-    """Search keys for the least error, by simulation.
+    """Search keys for the best objective, or size a network under requirements.
 
     The winner is measured on fresh replications, so that the search does not flatter it. With --out it also writes
     tuned.toml, the scenario with the winner's values.
@@ -51,6 +59,9 @@ def tune(
             scenario,
             keys,
             policy=policy,
+            minimize=minimize,
+            maximize=maximize,
+            require=require or (),
             max_bitrate=max_bitrate,
             max_energy=max_energy,
             budget=budget,
@@ -68,7 +79,9 @@ def tune(
     console.say(f"On {counted(scenario.replications, 'fresh replication')}:")
     console.show(tables.ranking(tuning.study))
     console.say()
-    console.tell(ranking.verdict(tuning.study), "bold")
+    console.tell(tuning.study.manifest.get("answer") or ranking.verdict(tuning.study), "bold")
+    for text in tuning.study.manifest.get("evidence", ()):
+        console.tell(text)
     if out is not None:
         console.note(f"Wrote {out / 'tuned.toml'}, with the candidates and the report beside it.")
     show_missing(tuning.study)

@@ -84,6 +84,8 @@ class Manifest(TypedDict):
     notes: list[str]  # how the plant was read, and what its error is measured against
     certain: bool  # whether nothing is drawn, so that every replication is the same
     warnings: list[str]
+    answer: NotRequired[str]  # a tuning's, in one sentence, where that is not who has the best objective
+    evidence: NotRequired[list[str]]  # a sentence on each of its requirements
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,10 +13,11 @@ from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 from cosim.study.assemble import Design, assemble
 from cosim.study.cases import Answer, Case, answer_or_reason, prepare
-from cosim.study.results import Results
+from cosim.study.results import Results, Stopping
 from cosim.study.running.executors import Executor
 from cosim.study.running.jobs import Job, Outcome, from_plain, to_plain
 from cosim.study.running.progress import Report
+from cosim.study.stopping import CAP, Precision, account, reason_to_stop
 from cosim.study.storing.fingerprints import STUDY, Identity, fingerprint, identify
 from cosim.study.storing.folder import Folder
 
@@ -24,48 +25,75 @@ Run = tuple[int, int]  # a variant's place, and the replication
 
 _TRACE_POINTS, _TRACE_PACKETS, _TRACE_STATES = 2000, 4000, 4
 ONE_REPLICATION = "One replication gives no intervals, so a difference may be chance. Set `replications` to 10, say."
+_BEYOND_THE_CAP = "Raise --max-replications to go on, or lengthen `duration`."
 
 
 class Runner:
-    def __init__(self, scenario: Scenario, source: str) -> None:
-        self._scenario, self._source = scenario, source
+    def __init__(self, scenario: Scenario, source: str, precision: Precision | None = None) -> None:
+        self._scenario, self._source, self._precision = scenario, source, precision
         self._variants = variants(scenario)
         self._fingerprints = [fingerprint(variant) for variant in self._variants]
+        self._looks = precision.looks if precision else [scenario.replications]
 
     def identity(self) -> Identity:
         fingerprints = dict(zip(self._variants, self._fingerprints, strict=True))
-        return identify(STUDY, self._scenario, fingerprints, self._scenario.replications)
+        return identify(STUDY, self._scenario, fingerprints, self._looks[-1])
 
     def run(self, executor: Executor, report: Report, folder: Folder | None, warnings: Sequence[str] = ()) -> Results:
-        replications = self._scenario.replications
         answers, records = self._recall(folder) if folder and folder.resumes else ({}, {})
         cases = self._plan(answers, folder)
         traced = _traced(cases)
-        # Replication by replication, so that a study that is cut short has treated every policy alike.
-        wanted = {
-            (place, replication): Job(
-                case.setup, replication, preview(case.setup) if (place, replication) in traced else None
-            )
-            for replication in range(replications)
-            for place, case in enumerate(cases)
-            if case.setup
-        }
         # An extension may move the point that is traced.
         outcomes: dict[Run, Outcome] = {
             run: record if run in traced else replace(record, traces={})
             for run, record in records.items()
-            if run in wanted and (record.traces or run not in traced)
+            if record.traces or run not in traced
         }
+        # A folder's tables never lose replications.
+        for replications in (count for count in self._looks if not folder or count >= folder.published):
+            # Replication by replication, so that a study that is cut short has treated every policy alike.
+            wanted = {
+                (place, replication): Job(
+                    case.setup, replication, preview(case.setup) if (place, replication) in traced else None
+                )
+                for replication in range(replications)
+                for place, case in enumerate(cases)
+                if case.setup
+            }
+            self._make(wanted, outcomes, executor, report, folder)
+            results = self._assemble(cases, {run: outcomes[run] for run in wanted}, replications, warnings)
+            if self._precision and (reason := reason_to_stop(results, self._precision)):
+                results.manifest["stopping"]["reason"] = reason
+                if reason == CAP:
+                    results.manifest["warnings"].insert(0, f"{account(results.manifest)} {_BEYOND_THE_CAP}")
+                break
+        return results
+
+    def _make(
+        self,
+        wanted: dict[Run, Job],
+        outcomes: dict[Run, Outcome],
+        executor: Executor,
+        report: Report,
+        folder: Folder | None,
+    ) -> None:
         due = [run for run in wanted if run not in outcomes]
-        report(len(outcomes), len(wanted))
-        for index, outcome in executor.map([wanted[run] for run in due]):
+        report(len(wanted) - len(due), len(wanted))
+        for done, (index, outcome) in enumerate(executor.map([wanted[run] for run in due]), 1):
             place, replication = due[index]
             outcomes[place, replication] = outcome
             if folder and isinstance(outcome, Record):  # A failure is not kept, so that it is tried again.
                 self._keep(folder, place, replication=replication, record=to_plain(outcome))
-            report(len(outcomes), len(wanted))
-        design = Design(self._scenario, self._source, cases, self._fingerprints, replications)
-        unsure = replications == 1 and not all(is_certain(case.variant.setup) for case in cases)
+            report(len(wanted) - len(due) + done, len(wanted))
+
+    def _assemble(
+        self, cases: list[Case], outcomes: dict[Run, Outcome], count: int, warnings: Sequence[str]
+    ) -> Results:
+        design = Design(self._scenario, self._source, cases, self._fingerprints, count)
+        if asked := self._precision:
+            stopping = Stopping(precision=asked.share, cap=asked.cap, looks=len(self._looks), reason="")
+            design = replace(design, stopping=stopping)
+        unsure = count == 1 and not all(is_certain(case.variant.setup) for case in cases)
         return assemble(design, outcomes, [*warnings, *[ONE_REPLICATION] * unsure])
 
     def _recall(self, folder: Folder) -> tuple[dict[int, Answer], dict[Run, Record]]:

@@ -43,6 +43,15 @@ def by_variant(manifest: Manifest, runs: pd.DataFrame, metric: str) -> Floats:
     return np.vstack([values, values]) if manifest["certain"] and len(values) == 1 else values
 
 
+def rivals(manifest: Manifest, as_one: bool = False) -> list[list[int]]:
+    """For each point of the study's sweep, the places of the variants that compete there."""
+    shared = [key for key, swept in manifest["swept"].items() if swept["shared"] and not as_one]
+    points = defaultdict(list)
+    for place, variant in enumerate(manifest["variants"]):
+        points[tuple(map(variant["point"].get, shared))].append(place)
+    return list(points.values())
+
+
 def ranking_table(
     manifest: Manifest, runs: pd.DataFrame, tails: Mapping[int, str], metric: str | None = None, *, as_one: bool = False
 ) -> pd.DataFrame:
@@ -60,12 +69,8 @@ def ranking_table(
         **dict.fromkeys(np.flatnonzero(blank).tolist(), NO_FIGURE),
         **dict.fromkeys(np.flatnonzero(diverged).tolist(), DIVERGED),
     }
-    shared = [key for key, swept in manifest["swept"].items() if swept["shared"] and not as_one]
-    points = defaultdict(list)
-    for place, variant in enumerate(manifest["variants"]):
-        points[tuple(map(variant["point"].get, shared))].append(place)
     policies = [variant["policy"] for variant in manifest["variants"]]
-    table = rank(values, list(points.values()), policies, flaws, column.more_is_better, confidence_of(manifest))
+    table = rank(values, rivals(manifest, as_one), policies, flaws, column.more_is_better, confidence_of(manifest))
     table.insert(0, "metric", pd.Series([column.name] * len(table), dtype=TEXT))
     return table.assign(n=np.minimum(table["n"], manifest["replications"]), diverged=diverged.astype(np.int64))
 
@@ -166,9 +171,9 @@ def holm(
     """
     least, family = np.ones(len(twins)), []
     for order in orders:
-        rivals = [place for place in order if twins[place] == place and unranked.get(place) not in _UNTESTED]
-        ranked = [place for place in rivals if place not in unranked]
-        for position, place in enumerate(ranked + [place for place in rivals if place in unranked]):
+        tested = [place for place in order if twins[place] == place and unranked.get(place) not in _UNTESTED]
+        ranked = [place for place in tested if place not in unranked]
+        for position, place in enumerate(ranked + [place for place in tested if place in unranked]):
             family.append(intervals.p_value(values[:, ranked[:position]], values[:, [place]]))
             least[place] = family[-1].min(initial=1)
     chances = np.sort(np.concatenate([[], *family]))

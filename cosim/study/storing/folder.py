@@ -19,11 +19,12 @@ from cosim.study.storing.lock import locked
 
 FORMATS = ("csv", "parquet")
 MANIFEST, REPORT, TUNED, PRIVATE = "manifest.json", "report.html", "tuned.toml", ".cosim"
+TUNING_TABLES = ("candidates", "requirements")
 _FIGURES = ("error", "front", "planned", "delay", "age", "trace", "queues", "topology")
 # A report may be rebuilt later, so these go with any study.
 _DRAWN = {REPORT, *(f"{figure}.png" for figure in _FIGURES)}
 # Whatever a folder's own records claim, no other file is ever removed.
-_OUR_NAMES = {MANIFEST, TUNED, *_DRAWN, *(f"{table}.{each}" for table in (*TABLES, "candidates") for each in FORMATS)}
+_OUR_NAMES = {MANIFEST, TUNED, *_DRAWN, *(f"{table}.{each}" for table in (*TABLES, *TUNING_TABLES) for each in FORMATS)}
 _ELSEWHERE = "Choose another folder, or replace it with --overwrite (in Python, overwrite=True)."
 _DISK_FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
@@ -55,7 +56,7 @@ class Folder:
         self._staging = path / PRIVATE / "staging"
         self._identity = identity
         self._files: set[str] = set()
-        self._published = 0  # the replications in its tables
+        self.published = 0  # the replications in its tables
         self.resumes = self._inspect(set(names), overwrite)
 
     def _inspect(self, names: set[str], overwrite: bool) -> bool:
@@ -88,7 +89,7 @@ class Folder:
         if not state and not manifest:
             return None
         old = state["identity"] if state else identity_of(manifest)
-        self._published = old["replications"]
+        self.published = old["replications"]
         return difference(old, self._identity)
 
     def begin(self) -> None:
@@ -96,7 +97,7 @@ class Folder:
         if not self.resumes:
             self.journal.clear()
             self._remove(self._files)
-            self._files, self._published, self.resumes = set(), 0, True
+            self._files, self.published, self.resumes = set(), 0, True
         self._record(finished=False)
 
     def stage(self, name: str) -> Path:
@@ -104,7 +105,7 @@ class Folder:
         self._staging.mkdir(exist_ok=True)
         return self._staging / name
 
-    def publish(self) -> None:
+    def publish(self, replications: int) -> None:
         """Put the staged files in place of the former ones. The manifest goes first and comes last, so that a reader
         never takes a mixture for a study."""
         staged = {path.name for path in self._staging.iterdir()}
@@ -116,7 +117,7 @@ class Folder:
         self._remove(former - staged | {MANIFEST})
         for name in sorted(staged, key=lambda name: name == MANIFEST):
             os.replace(self._staging / name, self.path / name)
-        self._files, self._published = staged | _DRAWN, self._identity["replications"]
+        self._files, self.published = staged | _DRAWN, replications
         self._record(finished=True)
 
     def tidy(self) -> None:
@@ -130,7 +131,7 @@ class Folder:
     def _record(self, *, finished: bool) -> None:
         state = {
             "format_version": FORMAT_VERSION,
-            "identity": {**self._identity, "replications": self._published},
+            "identity": {**self._identity, "replications": self.published},
             "files": sorted(self._files),
             "finished": finished,
         }

@@ -43,7 +43,7 @@ def write(results: Results, folder: Folder, format: str, streamed: Mapping[str, 
         tables[name] = (streamed or {}).get(name) or stage_table(folder, name, getattr(results, name), format)
     manifest = json.dumps({**results.manifest, "format_version": FORMAT_VERSION, "tables": tables}, indent=1)
     folder.stage(MANIFEST).write_text(manifest + "\n", encoding="utf-8")
-    folder.publish()
+    folder.publish(results.manifest["replications"])
 
 
 def stage_table(folder: Folder, name: str, frame: pd.DataFrame, format: str) -> Listing:

@@ -3,10 +3,12 @@
 A Latin hypercube spreads the first candidates. Then radial basis functions through the results so far rank random
 points near the best one, within a radius that shrinks as the budget is spent. That needs no gradients, and bears whole
 numbers, cliffs and candidates that fail. It asks the same questions however many workers answer them.
+
+Where the goal is a key itself, its last value that keeps the limits is found by bisection.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +24,13 @@ _BATCH = 2
 _TRIALS = 300
 _FIRST_RADIUS, _LAST_RADIUS = 0.25, 0.015
 _TINY = 1e-300
+_RESOLUTION = 2.0**-10  # of a bisection, as a share of the axis
+_RETREATS = 2.0 ** -np.arange(3, 8)  # from the edge, for candidates to fall back on
+_FOR_THE_EDGE = 12  # candidates
 
 
 class Score(NamedTuple):
-    error: float  # NaN if it could not be measured
+    error: float  # or whatever else is to be least; NaN if it could not be measured
     cost: float  # the greatest share of a limit that it takes: feasible up to 1
 
     @property
@@ -37,16 +42,33 @@ class Score(NamedTuple):
         return (max(self.cost, 1), self.error) if math.isfinite(self.error) else (math.inf, math.inf)
 
 
+class Edge(NamedTuple):
+    """The goal, where it is one of the keys."""
+
+    axis: int
+    direction: int  # 1 if more is better, and else -1
+
+
 def search(
-    axes: Sequence[Axis], start: Point, evaluate: Callable[[list[Point]], list[Score]], budget: int
+    axes: Sequence[Axis],
+    start: Point,
+    evaluate: Callable[[list[Point]], list[Score]],
+    budget: int,
+    edge: Edge | None = None,
 ) -> dict[Point, Score]:
     """Up to `budget` candidates, in the order in which they were tried, `start` first."""
     generator = np.random.default_rng(0)
     spread = _hypercube(generator, max(len(axes) + 2, budget // 3), len(axes))
     first = list(dict.fromkeys([start, *_points(axes, spread)]))[:budget]
     scores = dict(zip(first, evaluate(first), strict=True))
+    roaming = budget if edge is None else len(first) if len(axes) == 1 else budget - min(_FOR_THE_EDGE, budget // 3)
     while len(scores) < budget:
-        spent = (len(scores) - len(first)) / (budget - len(first))
+        if edge and len(scores) >= roaming and scores[best(scores)].is_feasible:
+            if not (batch := _at_edge(axes, scores, edge)[: budget - len(scores)]):
+                break
+            scores.update(zip(batch, evaluate(batch), strict=True))
+            continue
+        spent = (len(scores) - len(first)) / ((roaming if len(scores) < roaming else budget) - len(first))
         radius = _FIRST_RADIUS * (_LAST_RADIUS / _FIRST_RADIUS) ** spent
         batch = _promising(axes, scores, radius, generator)[: budget - len(scores)]
         if not batch:  # Every point of a small grid has been tried.
@@ -55,8 +77,29 @@ def search(
     return scores
 
 
-def best(scores: dict[Point, Score]) -> Point:
+def best(scores: Mapping[Point, Score]) -> Point:
     return min(scores, key=lambda point: scores[point].rank())
+
+
+def _at_edge(axes: Sequence[Axis], scores: dict[Point, Score], edge: Edge) -> list[Point]:
+    """Half way from the best candidate to the next beyond it, along the goal's axis. After that, some safer ones."""
+    centre, axis = best(scores), axes[edge.axis]
+
+    def moved(value: float) -> Point:
+        return (*centre[: edge.axis], value, *centre[edge.axis + 1 :])
+
+    here, end = axis.position(centre[edge.axis]), float(edge.direction > 0)
+    in_line = [axis.position(point[edge.axis]) for point in scores if moved(point[edge.axis]) == point]
+    gap = min((abs(each - here) for each in in_line if (each - here) * edge.direction > 0), default=None)
+    if gap is None:
+        ahead = [here + edge.direction / 16, (here + end) / 2, end]
+    else:
+        ahead = [here + edge.direction * gap / 2] if gap > _RESOLUTION else []
+    if untried := [point for each in ahead if (point := moved(axis.value(each))) not in scores]:
+        return untried[:1]
+    # With the budget nearly spent, the longest retreats come first: they are the ones that an answer can rely on.
+    behind = [moved(axis.value(here - edge.direction * each)) for each in _RETREATS.tolist()]
+    return [point for point in dict.fromkeys(behind) if point not in scores]
 
 
 def _hypercube(generator: np.random.Generator, count: int, dimensions: int) -> Floats:
@@ -84,7 +127,9 @@ def _promising(
     if not trials:
         return []
     known, unknown = _positions(axes, list(scores)), _positions(axes, trials)
-    error, cost = np.log(np.maximum(np.array(list(scores.values())), _TINY)).T
+    error, cost = np.array(list(scores.values())).T
+    floor = max(error[error > 0].min(initial=1 / _TINY) / 2, _TINY)  # A share of missed deadlines may well be zero.
+    error, cost = np.log(np.maximum(error, floor)), np.log(np.maximum(cost, _TINY))
     # Overload makes errors a thousand times the best, which would bend the surface where it matters.
     finite = error[np.isfinite(error)]
     ceiling = max(np.median(finite), np.nan_to_num(error[list(scores).index(best(scores))]) + 0.5) if len(finite) else 0

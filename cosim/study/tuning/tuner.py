@@ -5,12 +5,9 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError
-from cosim.files.text.units import format_quantity
 from cosim.planning.base import Infeasible
 from cosim.scenario.scenario import Scenario, Variant, from_document
 from cosim.scenario.values import limits
@@ -20,31 +17,25 @@ from cosim.study.frames import TEXT
 from cosim.study.results import Results
 from cosim.study.runner import Runner
 from cosim.study.running.executors import Executor
-from cosim.study.running.jobs import Job
 from cosim.study.running.progress import Report
 from cosim.study.storing.fingerprints import fingerprint, identify
 from cosim.study.storing.folder import Folder
-from cosim.study.tuning import space
-from cosim.study.tuning.search import Point, Score, best, search
+from cosim.study.tuning import answer, confirmation, space
+from cosim.study.tuning.measurements import Measurements
+from cosim.study.tuning.question import Figures, Question
+from cosim.study.tuning.search import Edge, Point, Score, best, search
 from cosim.study.tuning.space import Axis
 
 SEARCH_REPLICATIONS = limits.RUNS  # The search counts its replications from here, past those of any study.
-_FIGURES = ("mse", "channel_bitrate", "energy")
-_DIMENSIONS = {"channel_bitrate": "bitrate", "energy": "energy"}
 
 
 class Tuner:
-    """`ceilings` limits the means of `channel_bitrate` and `energy`."""
-
     def __init__(
-        self, scenario: Scenario, variant: Variant, axes: Sequence[Axis], ceilings: Mapping[str, float], budget: int
+        self, scenario: Scenario, variant: Variant, axes: Sequence[Axis], question: Question, budget: int
     ) -> None:
-        if "energy" in ceilings and variant.setup.energy is None:
-            problem = "the scenario does not say what its radios consume"
-            raise ScenarioError(problem, "Add an [energy] table.", key="max_energy", file=variant.origin.file)
-        self._scenario, self._ceilings, self._budget = scenario, ceilings, budget
-        answer = solve(variant)
-        self._planned = answer.overrides
+        self._scenario, self._question, self._budget = scenario, question, budget
+        plan = solve(variant)
+        self._planned = plan.overrides
         self._base = variant.override(_finer_step(scenario, variant, axes))
         self._kept = {
             key: value
@@ -55,116 +46,116 @@ class Tuner:
         self._axes = [space.fitted(axis, planned) for axis in axes]
         present = ((axis, space.present_value(axis, planned)) for axis in self._axes)
         self._start = tuple(axis.value(0.5 if value is None else axis.position(value)) for axis, value in present)
-        self._rows: list[dict[str, Any]] = []
-        self._warnings = list(answer.warnings)
-        self._measured: dict[tuple[Point, int], list[float] | str] = {}  # each run's figures, or why it has none
-        asked = fingerprint(variant, self._planned, self._axes, ceilings, budget, scenario.replications)
+        self._rows: dict[Point, dict[str, Any]] = {}
+        self._warnings = list(plan.warnings)
+        self._runs = 0
+        self._searched = range(SEARCH_REPLICATIONS, SEARCH_REPLICATIONS + scenario.replications)
+        asked = fingerprint(variant, self._planned, self._axes, question, budget, scenario.replications)
         what = f"a tuning of {', '.join(axis.key for axis in axes)}"
         self.identity = identify(what, scenario, {variant: asked}, scenario.replications)
 
     def overrides(self, point: Point) -> dict[str, Any]:
-        return self._kept | {axis.key: axis.spelled(value) for axis, value in zip(self._axes, point, strict=True)}
+        return self._kept | self._spelled(point)
 
     def scenario(self, overrides: Mapping[str, Any] | None = None, **policies: Mapping[str, Any]) -> Scenario:
         document = self._base.override(overrides or {}).document | ({"policies": policies} if policies else {})
         return from_document(document, file=self._scenario._file, inputs=self._scenario._inputs)
 
     def search(self, executor: Executor, report: Report, folder: Folder | None) -> Point:
-        """The search asks the same questions each time, so one that resumes finds their answers in the folder."""
-        if folder:
-            folder.begin()
-            self._measured = {
-                (tuple(run["point"]), run["replication"]): run["figures"] for run in folder.journal.read()
-            }
-        scores = search(self._axes, self._start, partial(self._evaluate, executor, report, folder), self._budget)
-        winner = best(scores)
-        self._review(winner, scores)
+        count = self._scenario.replications
+        total = (self._budget + 2 + confirmation.MOST_CONFIRMED * self._question.is_sizing) * count
+        measured = Measurements(
+            lambda point: self._base.override(self.overrides(point)),
+            self._question.columns,
+            executor,
+            lambda done: report(done, total),
+            folder,
+        )
+        question, keys = self._question, [axis.key for axis in self._axes]
+        edge = Edge(keys.index(question.goal), 1 if question.maximizes else -1) if question.sizes_a_key else None
+        scores = search(self._axes, self._start, partial(self._evaluate, measured), self._budget, edge)
+        winner: Point | None = best(scores)
+        if question.requirements or (edge and scores[best(scores)].is_feasible):
+            winner = confirmation.confirmed(scores, partial(self._passes, measured))
+        elif not scores[best(scores)].is_feasible:
+            winner = None
+        if winner is None:
+            raise self._refusal(scores)
+        self._review(winner)
+        self._runs = len(measured.runs)
         return winner
 
     def contest(self, winner: Point, executor: Executor, report: Report, notes: list[str]) -> Results:
         """The policy as it was, and the winner, on replications that the search did not see."""
-        runner = Runner(self.scenario(start=self._planned, tuned=self.overrides(winner)), source="")
-        before = len(self._rows) * self._scenario.replications
-        fresh = runner.run(executor, lambda done, of: report(before + done, before + of), None, notes + self._warnings)
-        fresh.manifest["warnings"][:0] = self._verdict(fresh)
+        rivals = self.scenario(start=self._planned, tuned=self.overrides(winner))
+        if self._question.objective not in (None, rivals._objective.name):
+            rivals = rivals.set({"objective": self._question.objective})
+        before = self._runs
+        fresh = Runner(rivals, source="").run(
+            executor, lambda done, of: report(before + done, before + of), None, notes + self._warnings
+        )
+        answer.annotate(fresh, self._question, self._spelled(winner))
         return fresh
 
-    def _evaluate(self, executor: Executor, report: Report, folder: Folder | None, points: list[Point]) -> list[Score]:
-        count = self._scenario.replications
-        jobs: dict[tuple[Point, int], Job] = {}
-        for point in points:
-            try:
-                setup = self._base.override(self.overrides(point)).setup
-                preflight(setup)
-                jobs |= {(point, each): Job(setup, SEARCH_REPLICATIONS + each) for each in range(count)}
-            except ScenarioError as error:  # Such as a packet that is too long for its slot.
-                self._measured |= {(point, each): f"{error.key}: {error.problem}" for each in range(count)}
-        due = [run for run in jobs if run not in self._measured]
-        total = (self._budget + 2) * count
-        report(len(self._measured), total)
-        for index, outcome in executor.map([jobs[run] for run in due]):
-            point, replication = due[index]
-            if isinstance(outcome, str):
-                self._measured[point, replication] = outcome
-            else:
-                self._measured[point, replication] = figures = [outcome.summary[name] for name in _FIGURES]
-                if folder:
-                    folder.journal.add({"point": point, "replication": replication, "figures": figures})
-            report(len(self._measured), total)
-        return [self._score(point, [self._measured[point, each] for each in range(count)]) for point in points]
+    def candidates(self) -> pd.DataFrame:
+        rows = list(self._rows.values())
+        whole = {axis.key: "int64" for axis in self._axes if axis.quantum and axis.dimension != "time"}
+        return pd.DataFrame(rows).astype(whole).assign(reason=pd.Series([row["reason"] for row in rows], dtype=TEXT))
 
-    def _score(self, point: Point, runs: list[list[float] | str]) -> Score:
-        """One failed run disqualifies a candidate: the mean of the others would flatter it."""
-        reason = next((run for run in runs if isinstance(run, str)), None)
-        means = dict.fromkeys(_FIGURES, math.nan)
-        if reason is None:
-            means = dict(zip(_FIGURES, np.mean(np.array(runs), axis=0).tolist(), strict=True))
-            reason = self._excess(means) or (None if math.isfinite(means["mse"]) else "its error could not be measured")
-        score = Score(means["mse"], max((means[name] / most for name, most in self._ceilings.items()), default=0.0))
+    def _spelled(self, point: Point) -> dict[str, Any]:
+        return {axis.key: axis.spelled(value) for axis, value in zip(self._axes, point, strict=True)}
+
+    def _evaluate(self, measured: Measurements, points: list[Point]) -> list[Score]:
+        return list(map(self._score, points, measured.of(points, self._searched)))
+
+    def _score(self, point: Point, figures: Figures | str) -> Score:
+        question, score = self._question, Score(math.nan, math.nan)
+        means = dict.fromkeys(question.columns, math.nan)
+        reason = figures if isinstance(figures, str) else question.flaw(figures)
+        if not isinstance(figures, str):
+            means = {name: float(values.mean()) for name, values in figures.items()}
+            if reason is None:
+                positions = {axis.key: axis.position(value) for axis, value in zip(self._axes, point, strict=True)}
+                score = Score(question.loss(figures, positions), question.share(figures))
+                reason = question.excess(figures) or question.shortfall(figures)
         values = {axis.key: value for axis, value in zip(self._axes, point, strict=True)}
-        self._rows.append({**values, **means, "feasible": score.is_feasible, "reason": reason})
+        self._rows[point] = {**values, **means, "feasible": score.is_feasible, "reason": reason, "chosen": False}
         return score
 
-    def _excess(self, means: Mapping[str, float]) -> str | None:
-        for name, most in self._ceilings.items():
-            if means[name] > most:
-                used, limit = (format_quantity(float(f"{each:.4g}"), _DIMENSIONS[name]) for each in (means[name], most))
-                return f"its {name} of {used} is over the limit of {limit}"
-        return None
+    def _passes(self, measured: Measurements, point: Point) -> bool:
+        """Whether it meets the requirements on fresh replications, whatever it did in the search."""
+        (searched,), row = measured.of([point], self._searched), self._rows[point]
+        if isinstance(searched, str) or self._question.flaw(searched) or self._question.excess(searched):
+            return False
+        (fresh,) = measured.of([point], range(self._scenario.replications))
+        reason = fresh if isinstance(fresh, str) else self._question.shortfall(fresh)
+        row |= {"feasible": reason is None, "reason": reason and f"on fresh replications {reason}"}
+        return reason is None
 
-    def _review(self, winner: Point, scores: dict[Point, Score]) -> None:
-        for row, point in zip(self._rows, scores, strict=True):
-            row["chosen"] = point == winner
-        if not scores[winner].is_feasible:
-            reason = self._rows[list(scores).index(winner)]["reason"]
-            problem = f"none of the {len(scores)} candidates will do. The nearest fails since {reason}"
-            mend = (
-                "Raise the limit, or widen the bounds." if math.isfinite(scores[winner].error) else "Move the bounds."
-            )
-            raise Infeasible(problem, mend, file=self._scenario._file)
-        if failed := [row["reason"] for row in self._rows if math.isnan(row["mse"])]:
-            self._warnings.append(f"{len(failed)} of {len(scores)} candidates could not be run. The first: {failed[0]}")
+    def _refusal(self, scores: dict[Point, Score]) -> Infeasible:
+        nearest = confirmation.sequence(scores)[0]
+        reason = self._rows[nearest]["reason"]
+        where = ", ".join(f"{key} = {value}" for key, value in self._spelled(nearest).items())
+        problem = f"none of the {len(scores)} candidates will do. The nearest has {where}, and {reason}"
+        mend = f"{'Loosen the requirement' if self._question.requirements else 'Raise the limit'}, or widen the bounds."
+        if not math.isfinite(scores[nearest].error):
+            mend = "Move the bounds."
+        elif self._question.requirements and "` fails: " not in reason and "` is not sure: " in reason:
+            mend = "More `replications`, or a longer `duration`, may settle it."
+        return Infeasible(problem, mend, file=self._scenario._file)
+
+    def _review(self, winner: Point) -> None:
+        self._rows[winner]["chosen"], rows, question = True, self._rows.values(), self._question
+        if failed := [row["reason"] for row in rows if all(math.isnan(row[name]) for name in question.columns)]:
+            self._warnings.append(f"{len(failed)} of {len(rows)} candidates could not be run. The first: {failed[0]}")
         for axis, value in zip(self._axes, winner, strict=True):
-            if value in (axis.low, axis.high) and axis.low < axis.high and value:
+            ends = (
+                [axis.high if question.maximizes else axis.low] if axis.key == question.goal else [axis.low, axis.high]
+            )
+            if value in ends and axis.low < axis.high and value:
                 self._warnings.append(
                     f"The best {axis.key} is its bound, {axis.spelled(value)}: a better may lie beyond."
                 )
-
-    def _verdict(self, fresh: Results) -> list[str]:
-        tuned = fresh.summary[fresh.summary["policy"] == "tuned"].set_index("metric")
-        start = fresh.summary[fresh.summary["policy"] == "start"].set_index("metric")
-        warnings = []
-        if excess := self._excess(tuned["mean"]):
-            warnings.append(f"The winner kept the limit in the search, but on fresh replications {excess}.")
-        if not self._excess(start["mean"]) and not tuned["difference_high"]["mse"] < 0 and start["n"]["mse"] > 1:
-            how = "worse" if tuned["difference_low"]["mse"] > 0 else "not clearly better"
-            warnings.append(f"On fresh replications, the best candidate is {how} than the policy as it was.")
-        return warnings
-
-    def candidates(self) -> pd.DataFrame:
-        whole = {axis.key: "int64" for axis in self._axes if axis.quantum and axis.dimension != "time"}
-        table = pd.DataFrame(self._rows).astype(whole)
-        return table.assign(reason=pd.Series([row["reason"] for row in self._rows], dtype=TEXT))
 
 
 def _finer_step(scenario: Scenario, variant: Variant, axes: Sequence[Axis]) -> dict[str, str]:
