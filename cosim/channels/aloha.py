@@ -81,7 +81,9 @@ class Aloha(AccessChannel):
         places, audiences = collision_domains(layout, medium)
         demands: ByNode = defaultdict(float)
         most: ByNode = defaultdict(float)  # if every packet stayed for all its life
+        receivers: dict[str, ByNode] = defaultdict(lambda: defaultdict(float))  # each node's demand, by place
         for each in layout.carried[medium]:
+            receivers[each.link.source][places[each.link.target]] += layout.attempt_rate(each) or 1e-30
             demands[each.link.source] += layout.attempt_rate(each) * slot / SECOND
             most[each.link.source] += each.rate * slot / SECOND * life if each.rate else 0
         loads = dict.fromkeys(demands, 1.0)
@@ -91,9 +93,16 @@ class Aloha(AccessChannel):
             for node, share in silent.items():
                 for place in audiences[node]:
                     clear[place] *= share
-            gets = {node: max(1e-9, p * clear[places[layout.exits[node].target]] / silent[node]) for node in demands}
+            gets = {node: max(1e-9, p * _mean_clear(clear, receivers[node]) / silent[node]) for node in demands}
             loads = {node: min(most[node], demands[node] * (1 - max(0, 1 - g) ** life) / g) for node, g in gets.items()}
         return demands, gets, loads
+
+
+def _mean_clear(clear: ByNode, demands: ByNode) -> float:
+    """The chance of a clear slot at a node's receivers. Their packets' waits add up, so the mean is harmonic."""
+    if len(demands) == 1:
+        return clear[next(iter(demands))]
+    return sum(demands.values()) / sum(demand / max(clear[place], 1e-200) for place, demand in demands.items())
 
 
 def _most_rivals(layout: Layout, medium: str) -> float:

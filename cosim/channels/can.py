@@ -55,7 +55,7 @@ class Can(AccessChannel):
     def check(self, layout: Layout, medium: str) -> list[str]:
         for flow, _, _ in layout.carried[medium]:
             if flow.bits + self.header_bits > 8 * 2**20:
-                problem = f"a packet of {flow.name!r} has {flow.bits + self.header_bits:,} bits, over a mebibyte"
+                problem = f"a packet of {flow.label} has {flow.bits + self.header_bits:,} bits, over a mebibyte"
                 raise ScenarioError(problem, "Keep its payload and `header_bits` to 8,388,608 bits together.")
         return super().check(layout, medium)
 
@@ -92,7 +92,7 @@ class CanMedium(StationMedium):
             started = self.contenders[station]
             message = Message(station.buffer.take()) if self._starts_anew(station, started) else started.pop()
             packet, port = message.packet, message.packet.port
-            if not self.network.is_current(port):  # Its node went down between two frames.
+            if not self.network.is_on_route(packet):  # Its node went down between two frames.
                 self.network.lose(packet)
                 continue
             frames, last = self.split(packet.bits)

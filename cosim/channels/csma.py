@@ -81,7 +81,7 @@ class Csma(AccessChannel):
         for flow, _, _ in layout.carried[medium]:
             if (size := self.frame_bytes(flow.bits)) > LONGEST_FRAME:
                 most = 8 * (LONGEST_FRAME - MAC_OVERHEAD)
-                problem = f"a packet of {flow.name!r} makes a frame of {size} bytes, and 802.15.4 takes {LONGEST_FRAME}"
+                problem = f"a packet of {flow.label} makes a frame of {size} bytes, and 802.15.4 takes {LONGEST_FRAME}"
                 mend = f"Keep its payload, `header_bits` and `address_bits` to {most} bits together."
                 if (left := most - self.address_bits - self.header_bits) > 0:
                     mend += f" That leaves {left} for the payload."

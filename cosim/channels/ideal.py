@@ -65,7 +65,7 @@ class IdealMedium(Medium):
         else:
             self.network.lose(packet)
             return
-        if port.delays is None and port.onward is not None:
+        if port.delays is None and port.target in self.network.exits[packet.source]:
             self.clock.call(0, ARRIVES, self.network.arrive, packet)  # A long route must not become a deep recursion.
         else:
             self.network.forward(packet)

@@ -7,17 +7,18 @@ from typing import Annotated, Any, Literal, cast
 
 import simpy
 
+from cosim.channels.polling_masters import is_master, polled_over, sent_unasked
 from cosim.channels.polling_scheduler import URGENCIES, Scheduler, Turn, next_sample
 from cosim.events.clock import ARRIVES, Alarm, Process
-from cosim.events.packet import Packet
+from cosim.events.packet import IN_FLIGHT, Packet
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.port import Port, Source
-from cosim.network.stations import AccessChannel, StationMedium
+from cosim.network.stations import AccessChannel, Station, StationMedium
 from cosim.queueing.laws import DelayLaw, OneServer
+from cosim.routing.flows import SAMPLE, TRAFFIC, Flow
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link, independent_attempts
 from cosim.scenario.kinds import register
-from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import SECOND, PositiveBits, choice
 
 Order = Annotated[Literal["round_robin", "oldest", "covariance"], choice("round_robin", "oldest", "covariance")]
@@ -52,7 +53,7 @@ class Polling(AccessChannel):
         return max(queued, min(1.0, queued + sampled))
 
     def share_taken(self, layout: Layout, carried: Carried) -> float:
-        if not isinstance(carried.flow.origin, Sensor) or carried.link.source != carried.flow.node:
+        if carried.link.source != carried.flow.node or not _is_fetched(layout, carried.flow):
             return 1.0
         return layout.derived(self._share_fetched, carried.link.medium)
 
@@ -73,35 +74,54 @@ class Polling(AccessChannel):
         """The share of time that it would take to fetch every sample, and every packet that waits in a buffer."""
         sampled = queued = 0.0
         for each in layout.carried[medium]:
-            flow = each.flow
-            load = layout.attempt_rate(each) * self.exchange(each.link, flow.bits) / SECOND
-            if isinstance(flow.origin, Sensor) and layout.exits[flow.node].medium == medium:
+            flow, route = each.flow, layout.route(each.flow)
+            takes = self.exchange(each.link, flow.bits)
+            if each.link in sent_unasked(layout, flow, route):
+                takes += self.exchange(each.link, 0) - 2 * (
+                    each.link.exact_airtime(self.poll_bits) + each.link.mean_delay
+                )
+            load = layout.attempt_rate(each) * takes / SECOND
+            if route[0].medium == medium and _is_fetched(layout, flow):
                 sampled += load
             else:
                 queued += load
         return sampled, queued
 
 
+def _is_fetched(layout: Layout, flow: Flow) -> bool:
+    """Whether it is a sensor's whose route starts with a poll."""
+    return flow.role == SAMPLE and not sent_unasked(layout, flow, layout.route(flow)[:1])
+
+
 class PollingMedium(StationMedium):
     settings: Polling
-
-    fetches = True
 
     def __init__(self, network: NetworkLayer, name: str, settings: Polling) -> None:
         super().__init__(network, name, settings)
         self.scheduler = (
             Scheduler(network.sink, network.layout.setup, settings.order) if settings.order in URGENCIES else None
         )
-        self.sources: dict[int, tuple[Source, str]] = {}  # with their nodes, by the sensor's index
+        self.sources: dict[int, tuple[Source, Flow]] = {}  # with their flows, by the sensor's index
         self.turns: list[Turn] | None = None  # planned when first needed, and again when the routes change
-        self.ready: tuple[tuple[Source, str], ...] = ()  # the sensor last seen to have a sample: looked at first
+        self.ready: tuple[tuple[Source, Flow], ...] = ()  # the sensor last seen to have a sample: looked at first
         self.in_vain = 0  # turns since a packet last came, or anything changed
+        self.masters: dict[Station, None] = {}  # those that have packets of their own to send
+        self.all_inward = list(network.layout.next_hops) == [network.layout.setup.sink]
+
+    def fetches(self, flow: Flow) -> bool:
+        return _is_fetched(self.network.layout, flow)
 
     def adopt(self, source: Source, port: Port) -> None:
-        self.sources[source.index] = source, port.link.source
+        self.sources[source.index] = source, self.network.layout.flows[source.index]
 
     def offer(self, packet: Packet) -> None:
-        self.station(packet.port.link.source).buffer.add(packet)
+        layout, station = self.network.layout, self.station(packet.port.link.source)
+        station.buffer.add(packet)
+        if (
+            is_master(layout, station.node, self.name)
+            and layout.flow_of[packet.source].destination != layout.setup.sink
+        ):
+            self.masters[station] = None
         self.in_vain = 0
         self.sleeper.wake()
 
@@ -114,8 +134,12 @@ class PollingMedium(StationMedium):
     def run(self) -> Process:
         rounds = self._rounds()
         while True:
-            while (pause := self._pause()) != 0:
+            while not self.masters and (pause := self._pause()) != 0:
                 yield self.sleeper.sleep(pause)
+            if self.masters:
+                yield from self._send_down()
+                if self._pause() != 0:
+                    continue
             turn = next(rounds)
             self.in_vain += 1
             if self.scheduler is None or turn.sensor is None:
@@ -129,6 +153,41 @@ class PollingMedium(StationMedium):
             if self.turns and self.in_vain >= _VAIN_ROUNDS * len(self.turns):
                 yield from self._back_off(self.turns)
 
+    def _send_down(self) -> Process:
+        """Before the next poll, each master sends as many packets as it now holds. Relays pass each on at once."""
+        for master, held in [(station, len(station.waiting)) for station in self.masters]:
+            for _ in range(held):
+                packet = master.buffer.take() if master.waiting else None
+                while packet and (yield from self._push(packet)):
+                    relay = self.stations.get(packet.port.link.source)
+                    if relay is None or relay in self.masters or packet not in relay.waiting:
+                        break
+                    relay.buffer.remove(packet)
+            yield from self.let_others_act()
+            if not master.waiting:
+                del self.masters[master]
+
+    def _push(self, packet: Packet) -> Generator[simpy.Event, Any, bool]:
+        """Send a packet one hop, until the receiver answers with a bare header. Returns whether it is now in flight."""
+        network, settings, port = self.network, self.settings, packet.port
+        link, empty = port.link, port.exact_airtime(0) if settings.header_bits else 0
+        for _ in range(settings.retries + 1):
+            yield self.transmit(packet)
+            lost = port.loses is not None and port.loses(self.clock.now)
+            if delay := _delay(port):
+                yield self._wait(delay, ARRIVES)
+            if not lost:
+                network.arrive(packet)
+                self.signal(link.target, link.source, empty, (packet.source >= 0) * settings.header_bits)
+            if wait := empty + _delay(port):
+                yield self._wait(wait, self.chooses)
+            if not lost:
+                return packet.fate == IN_FLIGHT
+            if not self.station(link.source).buffer.may_repeat(packet):
+                break
+        network.lose(packet)
+        return False
+
     def _back_off(self, turns: list[Turn]) -> Process:
         """Behind a link that loses everything, a fast channel would otherwise poll millions of times a second."""
         clock, sensors = self.clock, self.network.layout.setup.sensors
@@ -140,32 +199,36 @@ class PollingMedium(StationMedium):
 
     def _visit(self, turn: Turn) -> Process:
         """Fetch one packet, hop by hop. A relay is asked until it has passed on what it held."""
-        if turn.source is not None and (port := self.network.routes[turn.flow.node]).medium is not self:
+        flow = turn.flow
+        if turn.source is not None and (port := self.network.routes[flow.destination][flow.node]).medium is not self:
             # Its new route starts on another channel, so it just hands its sample over when its turn comes.
             yield Alarm(self.clock, max(1, port.airtime(self.settings.poll_bits)), self.chooses)
-            if self.network.is_current(port) and (packet := turn.source.take()):
+            if self.network.exits[flow.source][flow.node] is port and (packet := turn.source.take()):
                 self.in_vain = 0
-                self.network.send(turn.flow.node, packet)
+                self.network.send(flow.node, packet)
         for hop, port in enumerate(turn.ports):
             held = len(self.station(port.link.source).waiting) if hop else 1
             for _ in range(held):
                 if not (yield from self._fetch(turn, port)):
                     break
 
-    def _fetch(self, turn: Turn, port: Port) -> Generator[simpy.Event, Any, bool]:
+    def _fetch(self, turn: Turn, hop: Port) -> Generator[simpy.Event, Any, bool]:
         """Poll one node, again after each failure while retries last. Returns whether a packet came."""
-        network, clock, settings, link = self.network, self.clock, self.settings, port.link
+        network, clock, settings = self.network, self.clock, self.settings
+        port = hop if self.all_inward else network.port(polled_over(network.layout, turn.flow, hop.link))
+        link = port.link
         poll, empty = port.exact_airtime(settings.poll_bits), port.exact_airtime(0) if settings.header_bits else 0
-        counted = turn.sensor is not None
+        counted = turn.sensor is not None or turn.flow.role not in (SAMPLE, TRAFFIC)
         packet = None
         for _ in range(settings.retries + 1):
             self.signal(link.target, link.source, poll, counted * settings.frame_bits(settings.poll_bits))
             yield self._wait(poll + _delay(port), self.chooses)
             heard = not network.loses_back(port)
-            if heard and (packet := packet or self._answer(turn, port)):
+            if heard and (packet := packet or self._answer(turn, hop)):
                 yield self.transmit(packet)
-                lost = port.loses is not None and port.loses(clock.now)
-                if delay := _delay(port):
+                way = port if self.all_inward else packet.port
+                lost = way.loses is not None and way.loses(clock.now)
+                if delay := _delay(way):
                     yield self._wait(delay, ARRIVES)
                 if not lost:
                     self.in_vain = 0
@@ -199,13 +262,14 @@ class PollingMedium(StationMedium):
     def _pause(self) -> int | None:
         """How long until anyone within reach has anything to send, or None if that is not known."""
         now, routes = self.clock.now, self.network.routes
-        if any(station.waiting and not station.waiting[0].port.down for station in self.stations.values()):
-            return 0
+        for station in self.stations.values():
+            if station.waiting and not station.waiting[0].port.down and station not in self.masters:
+                return 0
         soonest = None
-        for source, node in chain(self.ready, reversed(self.sources.values())):
-            time = None if routes[node].down else source.ready_at()
+        for source, flow in chain(self.ready, reversed(self.sources.values())):
+            time = None if routes[flow.destination][flow.node].down else source.ready_at()
             if time is not None and (soonest is None or time < soonest):
-                soonest, self.ready = time, ((source, node),)
+                soonest, self.ready = time, ((source, flow),)
                 if time <= now:
                     return 0
         return None if soonest is None else soonest - now
@@ -217,17 +281,20 @@ class PollingMedium(StationMedium):
             if self.network.layout.routes_can_change:  # A relay may be left with packets, and on nobody's route.
                 on_route = {port.link.source for turn in turns for port in turn.ports[turn.source is not None :]}
                 for node, station in list(self.stations.items()):
-                    if station.waiting and node not in on_route:
-                        yield Turn(self.network.layout.flows[0], None, [station.waiting[0].port])
+                    if station.waiting and node not in on_route and station not in self.masters:
+                        packet = station.waiting[0]
+                        yield Turn(self.network.layout.flow_of[packet.source], None, [packet.port])
 
     def _plan(self) -> list[Turn]:
         turns = []
         for index, flow in enumerate(self.network.layout.flows):
-            ports = [port for port in self.network.path(flow.node) if port.medium is self]
+            path = list(self.network.path(flow))
+            unasked = sent_unasked(self.network.layout, flow, [port.link for port in path])
+            ports = [port for port in path if port.medium is self and port.link not in unasked]
             source = self.sources[index][0] if index in self.sources else None
-            if (ports or source) and (flow.rate or not flow.rate_is_known):
-                chance = prod(map(self._chance, self.network.path(flow.node)))
-                turns.append(Turn(flow, index if isinstance(flow.origin, Sensor) else None, ports, source, chance))
+            if (ports or source) and flow.is_used:
+                chance = prod(map(self._chance, path))
+                turns.append(Turn(flow, index if flow.role == SAMPLE else None, ports, source, chance))
         return turns
 
     def _chance(self, port: Port) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cosim.network.medium import Sink
 from cosim.network.port import Port, Source
 from cosim.numerics.sampling import last_sample, sample_time
-from cosim.routing.layout import Flow
+from cosim.routing.flows import Flow
 from cosim.scenario.setup import Sensor, Setup
 
 _PATIENCE = 4  # packets that should have come

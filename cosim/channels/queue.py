@@ -88,7 +88,7 @@ class QueueMedium(Medium):
                 yield timer
             if port.loses is None or not port.loses(now):
                 port.forward(line.popleft())
-            elif failures < retries and network.is_current(port):
+            elif failures < retries and network.is_on_route(packet):
                 failures += 1
                 continue
             else:

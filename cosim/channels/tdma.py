@@ -71,7 +71,7 @@ class Tdma(AccessChannel):
         self.require_fit(layout, medium, schedule.length, self.guard)
         for flow, link, _ in layout.carried[medium]:
             if link.source not in schedule.starts:
-                problem = f"node {link.source!r} owns no slot, but must send the packets of {flow.name!r}"
+                problem = f"node {link.source!r} owns no slot, but must send the packets of {flow.label}"
                 raise ScenarioError(problem, 'Add it to the list, or set `slots = "auto"`.', key="slots")
         if spare := [node for node in layout.senders(medium) if node not in schedule.starts]:
             name = layout.media[medium][0].channel

@@ -12,7 +12,8 @@ import networkx as nx
 import numpy as np
 
 from cosim.numerics.arrays import Floats
-from cosim.routing.layout import Flow, Layout
+from cosim.routing.flows import Flow
+from cosim.routing.layout import Layout
 from cosim.routing.links import Link, LossModel
 from cosim.routing.losses import GilbertElliott, Memoryless
 from cosim.scenario.setup import Sensor
@@ -28,7 +29,7 @@ def blackout_rate(layout: Layout, flows: Sequence[Flow], ample: float = math.inf
     """In 1/s: zero for no flows, and infinite if one never loses a packet, or as soon as it passes `ample`."""
     if layout.routes_can_change and flows:
         return math.inf
-    bursty = {flow: [link for link in layout.route(flow.node) if _is_bursty(link)] for flow in flows}
+    bursty = {flow: [link for link in layout.route(flow) if _is_bursty(link)] for flow in flows}
     users = Counter(link for links in bursty.values() for link in links)
     # To leave a link's bursts out can only overstate the rate, so of two ways to do that, the lower is the nearer.
     alone = ((flow, [link for link in bursty[flow] if users[link] == 1]) for flow in flows)
@@ -53,7 +54,7 @@ def _total(rates: Iterable[float], ample: float) -> float:
 
 def is_exact(layout: Layout, flows: Sequence[Flow]) -> bool:
     """Whether `blackout_rate` counts every cause of a blackout."""
-    links = [(link, flow) for flow in flows for link in layout.route(flow.node)]
+    links = [(link, flow) for flow in flows for link in layout.route(flow)]
     return (
         not layout.can_fail
         and all(flow.rate_is_known for flow in flows)
@@ -129,7 +130,7 @@ class _Chains:
         """One chance to send, split by whether a packet arrives: the matrices for no, and for yes."""
         chance = _chances(flow)[1]
         lost, alive = (1 - chance) * np.eye(self.size), chance * np.eye(self.size)
-        for link in self._layout.route(flow.node):
+        for link in self._layout.route(flow):
             if link in self._models:
                 fails, crosses = (self._joint(link, each) for each in self._attempts(link, flow))
                 lost, alive = lost + alive @ fails, alive @ crosses

@@ -17,7 +17,8 @@ from scipy.linalg import matrix_balance, null_space
 from cosim.engine.blackouts import blackout_rate, is_exact
 from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import Mode
-from cosim.routing.layout import Flow, Layout
+from cosim.routing.flows import Flow
+from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values.fields import SECOND
 

@@ -18,7 +18,7 @@ FATES = ("in_flight", "delivered", "lost", "dropped")
 class Packet:
     """Made by `new_packets`. Times are nanoseconds."""
 
-    source: int  # a sensor's index, or -1, -2 and so on for the sources of competing traffic
+    source: int  # its flow's: a sensor's index, negative for competing traffic, and past the sensors for the rest
     tick: int  # when it was sampled
     body: bytes  # what its receiver reads; see `Codec`
     bits: int  # of the payload, on the air
@@ -30,6 +30,7 @@ class Packet:
     port: Any  # the `Port` that it is waiting for, or crossing
     queued: int  # when it joined its present `Buffer`
     tries: int  # its failed attempts since then
+    answers: "Packet"  # if it is an acknowledgement
 
 
 def new_packets(source: int, bits: int, priority: int, samples: Iterable[tuple[int, bytes, int]]) -> list[Packet]:

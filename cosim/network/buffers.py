@@ -11,7 +11,6 @@ from cosim.events.packet import IN_FLIGHT, Packet
 from cosim.network.channel import Channel
 from cosim.network.medium import NetworkLayer
 from cosim.routing.layout import Carried, Layout
-from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import LONGEST, SECOND, Count, PositiveDuration, choice
 
 Discipline = Annotated[
@@ -40,7 +39,7 @@ class BufferedChannel(Channel):
     def most_attempts(self, layout: Layout, carried: Carried) -> int:
         """Retries end with the packet's `lifetime`, or when its sensor's next one takes its place."""
         life = self.lifetime or LONGEST
-        if self.replaces_retries and isinstance(carried.flow.origin, Sensor) and carried.flow.rate_is_known:
+        if self.replaces_retries and carried.flow.source >= 0 and carried.flow.rate_is_known:
             life = min(life, max(0, round(SECOND / max(carried.rate, 1e-9)) - 1))
         return min(self.retries + 1, self.attempts_within(layout, carried, life))
 
@@ -96,7 +95,7 @@ class Buffer:
 
     def may_repeat(self, packet: Packet) -> bool:
         """Whether a packet is still young enough for another attempt, and its node still up and on that route."""
-        return self.network.is_current(packet.port) and not self.has_expired(packet)
+        return self.network.is_on_route(packet) and not self.has_expired(packet)
 
     def _admit(self, packet: Packet) -> bool:
         if len(self.waiting) >= self.room:

@@ -55,7 +55,7 @@ class Meter:
         self.deaths: dict[str, int] = {}
         unstated = {"transmit", "receive"} - settings.model_fields_set
         power = settings.model_copy(update=dict.fromkeys(unstated, settings.idle))  # Working never saves energy.
-        mains = {setup.sink, *settings.mains}
+        mains = {setup.sink, *(plant.node for plant in setup.plants), *settings.mains}
         self.radios = {
             node: Radio(power, math.inf if node in mains else settings.battery or math.inf) for node in setup.graph
         }

@@ -10,8 +10,8 @@ def collision_domains(layout: Layout, medium: str) -> tuple[dict[str, str], dict
 
     A scenario that states no topology says nothing of hidden nodes, so all of its nodes share one place.
     """
-    neighbours, network = layout.neighbours(medium), layout.setup.network
-    if network.topology is None and not network.links:
+    neighbours = layout.neighbours(medium)
+    if layout.all_hear_each_other:
         return dict.fromkeys(neighbours, ""), {node: [""] for node in neighbours}
     return {node: node for node in neighbours}, {node: [node, *others] for node, others in neighbours.items()}
 

@@ -12,7 +12,9 @@ from cosim.network.energy import Meter
 from cosim.network.port import Port, Source
 from cosim.numerics.arrays import Ints
 from cosim.numerics.streams import Streams
+from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 
 
 class Sink(Protocol):
@@ -38,10 +40,12 @@ class NetworkLayer(Protocol):
     meter: Meter | None
     rounds: bool
     medium_order: dict[str, int]
-    routes: dict[str, Port]
+    routes: dict[str, dict[str, Port]]
+    exits: list[dict[str, Port]]
 
-    def path(self, node: str) -> Iterator[Port]: ...
-    def is_current(self, port: Port) -> bool: ...
+    def port(self, link: Link) -> Port: ...
+    def path(self, flow: Flow) -> Iterator[Port]: ...
+    def is_on_route(self, packet: Packet) -> bool: ...
     def loses_back(self, port: Port) -> bool: ...
     def send(self, node: str, packet: Packet) -> None: ...
     def forward(self, packet: Packet) -> None: ...
@@ -53,8 +57,6 @@ class NetworkLayer(Protocol):
 class Medium:
     """One running copy of a channel. A kind gives it `offer`, `queue_length` and the SimPy process `run`."""
 
-    fetches = False  # whether sensors keep their samples until it asks
-
     def __init__(self, network: NetworkLayer, name: str) -> None:
         self.network = network
         self.clock = network.clock
@@ -65,7 +67,7 @@ class Medium:
         self.sleeper = Sleeper(self.clock, self.chooses)
         self.busy = 0  # nanoseconds with anything on the air, up to `busy_until`
         self.busy_until = 0
-        self.control_bits = 0  # polls and link acknowledgements that serve sensors
+        self.control_bits = 0  # polls and link acknowledgements but for those of competing traffic
         self.collisions = 0
         self.meter = network.meter
         # For exact times. Where nothing is rounded they are integers, and take the short way.
@@ -95,6 +97,10 @@ class Medium:
 
     def routes_changed(self) -> None:
         """An outage has started or ended."""
+
+    def fetches(self, flow: Flow) -> bool:
+        """Whether a sensor whose route starts here keeps its samples until it is asked."""
+        return False
 
     def adopt(self, source: Source, port: Port) -> None:
         """If it `fetches`: ask this sensor for its packets from now on, and set their `port`."""

@@ -11,8 +11,11 @@ from cosim.network.medium import Medium, Sink
 from cosim.network.outages import Outages
 from cosim.network.port import Port, losses
 from cosim.numerics.streams import Streams
+from cosim.routing.flows import SAMPLE, TRAFFIC, Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
+
+Listener = Callable[[Packet], None]
 
 
 class Network:
@@ -23,21 +26,28 @@ class Network:
         self.sink = sink
         self.rounds = not all(link.is_whole for link in layout.links.values())  # whether any airtime needs rounding
         self.codec = Codec(layout.setup)
-        self.listeners: dict[int, Callable[[Packet], None]] = {}  # told of a sensor's deliveries, by its index
-        self.control_bits = 0  # end-to-end acknowledgements
-        # Media nearer the sink end their transmissions first, and so have room for what reaches them at that instant.
-        names = dict.fromkeys([*(link.medium for link in layout.exits.values()), *layout.media])
-        self.medium_order = {name: index for index, name in enumerate(names)}
+        self.control_bits = 0  # end-to-end acknowledgements that are not routed
+        # Media later on a route end their transmissions first, and so have room for what reaches them at that instant.
+        self.medium_order = {name: index for index, name in enumerate(layout.medium_order)}
         self.media: dict[str, Medium] = {}
         self.ports: dict[Link, Port] = {}
         self._return_losses: dict[Port, Callable[[int], bool] | None] = {}
         self.outages = Outages(self)
         energy = layout.setup.energy
         self.meter = None if energy is None else Meter(layout.setup, energy, clock, self.outages.fail)
-        self.routes = {node: self.port(link) for node, link in layout.exits.items()}
-        self.exits = dict(self.routes)  # the same, but that a node which is down has a dead end
-        for port in self.exits.values():
-            port.onward = self.exits.get(port.link.target)
+        # By destination, and then by node.
+        self.routes = {
+            end: {node: self.port(link) for node, link in hops.items()} for end, hops in layout.next_hops.items()
+        }
+        self.tables = {end: dict(ports) for end, ports in self.routes.items()}  # with dead ends at nodes that are down
+        # By a packet's source.
+        self.exits = [self.tables[flow.destination] for flow in layout.flow_of]
+        self._listeners: list[tuple[Listener, ...]] = [() for _ in layout.flow_of]
+        self._for_sink = [flow.role in (SAMPLE, TRAFFIC) for flow in layout.flow_of]
+
+    def listen(self, flow: Flow, listener: Listener) -> None:
+        """Call `listener` with each packet of a flow, at the instant of its delivery."""
+        self._listeners[flow.source] += (listener,)
 
     def port(self, link: Link) -> Port:
         if link.medium not in self.media:
@@ -48,9 +58,10 @@ class Network:
             self.media[link.medium].ports.append(self.ports[link])
         return self.ports[link]
 
-    def path(self, node: str) -> Iterator[Port]:
-        """The present route from a node to the sink, working or not."""
-        while port := self.routes.get(node):
+    def path(self, flow: Flow) -> Iterator[Port]:
+        """A flow's present route, working or not."""
+        node, routes = flow.node, self.routes[flow.destination]
+        while port := routes.get(node):
             yield port
             node = port.link.target
 
@@ -62,12 +73,13 @@ class Network:
         loses = self._return_losses[port]
         return (loses is not None and loses(self.clock.now)) or port.down
 
-    def is_current(self, port: Port) -> bool:
-        """Whether a port's node is up, and still routes over it."""
-        return self.exits.get(port.link.source) is port
+    def is_on_route(self, packet: Packet) -> bool:
+        """Whether the node that holds a packet is up, and still routes it over its port."""
+        return self.exits[packet.source].get(packet.port.link.source) is packet.port
 
     def send(self, node: str, packet: Packet) -> None:
-        packet.port = port = self.exits.get(node)
+        """Start a packet of any flow from a node. Its `source` says where it goes."""
+        packet.port = port = self.exits[packet.source].get(node)
         if port is None:
             self.arrive(packet)
         else:
@@ -84,15 +96,18 @@ class Network:
             )
 
     def arrive(self, packet: Packet) -> None:
-        """A packet has reached the far end of its port's link, or has no port because it started at the sink."""
-        if packet.port is not None and (onward := packet.port.onward) is not None:
-            packet.port = onward
-            onward.medium.offer(packet)
+        """A packet has reached the far end of its port's link, or has no port because it started at its destination."""
+        source, port = packet.source, packet.port
+        if port is not None and port.target in self.exits[source]:
+            packet.port = port = self.exits[source][port.target]
+            port.medium.offer(packet)
             return
         packet.fate, packet.ended = DELIVERED, self.clock.now
-        self.sink.inbox.append(packet)
-        if self.listeners and packet.source in self.listeners:
-            self.listeners[packet.source](packet)
+        if self._for_sink[source]:
+            self.sink.inbox.append(packet)
+        if self._listeners[source]:
+            for listener in self._listeners[source]:
+                listener(packet)
 
     def lose(self, packet: Packet) -> None:
         """A packet's last attempt failed on the air."""

@@ -11,23 +11,22 @@ from cosim.network.medium import Medium
 from cosim.network.port import Port
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
+from cosim.routing.routes import Subject, is_down
 
-Subject = str | tuple[str, str]  # a node, or one direction of a link
 
-
-class Router(Protocol):
-    """What outages use of the `Network`. They rewrite its `routes` and `exits`."""
+class RunningNetwork(Protocol):
+    """What outages use of the `Network`. They rewrite its `routes` and `tables`."""
 
     layout: Layout
     clock: Clock
     meter: Meter | None
     media: dict[str, Medium]
     ports: dict[Link, Port]
-    routes: dict[str, Port]
-    exits: dict[str, Port]
+    routes: dict[str, dict[str, Port]]
+    tables: dict[str, dict[str, Port]]
 
     def port(self, link: Link) -> Port: ...
-    def is_current(self, port: Port) -> bool: ...
+    def is_on_route(self, packet: Packet) -> bool: ...
     def send(self, node: str, packet: Packet) -> None: ...
     def drop(self, packet: Packet) -> None: ...
 
@@ -44,7 +43,7 @@ class DeadEnd:
 class Outages:
     """Senders are not told of an outage: their attempts fail, unless the routes are recomputed."""
 
-    def __init__(self, network: Router) -> None:
+    def __init__(self, network: RunningNetwork) -> None:
         self.network = network
         self.down: Counter[Subject] = Counter()  # how many outages hold each subject down
         self.dead_ends: dict[str, DeadEnd] = {}
@@ -96,16 +95,17 @@ class Outages:
         """A node that is cut off keeps its first route, on which its attempts fail."""
         network, layout, down = self.network, self.network.layout, self.down
         if layout.routes_can_change:
-            links = layout.exits | layout.find_exits(down)
-            network.routes = {node: network.port(link) for node, link in links.items()}
-        network.exits = dict(network.routes)
+            for end, hops in layout.router.detours(network.routes, down).items():
+                network.routes[end] = {node: network.port(link) for node, link in hops.items()}
         for node in down:
-            if isinstance(node, str):
-                network.exits[node] = cast(Port, self.dead_ends.setdefault(node, DeadEnd(network.drop)))
+            if isinstance(node, str) and node not in self.dead_ends:
+                self.dead_ends[node] = DeadEnd(network.drop)
+        for end, table in network.tables.items():
+            table.clear()
+            table.update(network.routes[end])
+            table.update({node: cast(Port, self.dead_ends[node]) for node in (*table, end) if node in down})
         for link, port in network.ports.items():
-            port.onward = network.exits.get(link.target)
-            is_down = link.source in down or link.target in down or (link.source, link.target) in down
-            port.set_down(is_down, network.clock.now)
+            port.set_down(is_down(link, down), network.clock.now)
 
     def _is_stranded(self, packet: Packet) -> bool:
-        return not self.network.is_current(packet.port)
+        return not self.network.is_on_route(packet)

@@ -9,6 +9,7 @@ from cosim.events.packet import Packet
 from cosim.events.timers import Sleeper
 from cosim.network.energy import Meter
 from cosim.numerics.streams import Streams
+from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import DelayDistribution, Link, LossModel
 
@@ -30,10 +31,10 @@ class Source(Protocol):
 class MediumAccess(Protocol):
     """What a sender uses of the `Medium` behind a port."""
 
-    fetches: bool
     sleeper: Sleeper
 
     def offer(self, packet: Packet) -> None: ...
+    def fetches(self, flow: Flow) -> bool: ...
     def adopt(self, source: Source, port: "Port") -> None: ...
 
 
@@ -67,7 +68,7 @@ class Port:
         self.link = link
         self.medium = medium
         self.meter = network.meter
-        self.onward: Port | None = None  # the next port on the way to the sink
+        self.target = link.target
         self.airtime: Callable[[int], int] = _Airtimes(link.airtime).__getitem__
         self.exact_airtime: Callable[[int], float] = (  # Where nothing is rounded, integers take the short way.
             _Airtimes(link.exact_airtime).__getitem__ if network.rounds else self.airtime
@@ -110,7 +111,7 @@ class Port:
 
     def reset_counts(self, now: int) -> None:
         self.lost = self.dropped = 0
-        self.sensor_attempts: dict[int, int] = defaultdict(int)  # by the payload's size
+        self.sensor_attempts: dict[int, int] = defaultdict(int)  # by the payload's size; commands' too
         self.other_attempts: dict[int, int] = defaultdict(int)
         self.unsent_bits = 0.0  # of the sensors' attempts that were cut short
         self.busy = max(0, self.busy_until - now)

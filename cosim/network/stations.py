@@ -38,7 +38,7 @@ class AccessChannel(BufferedChannel):
         flow, link, _ = max(carried, key=lambda each: each.airtime)
         airtime = link.airtime(flow.bits)
         room = show_time(round(slot)) + (f", less a guard of {show_time(guard)}," if guard else "")
-        problem = f"{room} is too short for a packet of {flow.name!r}, which takes {show_time(airtime)}"
+        problem = f"{room} is too short for a packet of {flow.label}, which takes {show_time(airtime)}"
         shorter = (
             "send fewer bits" if link.airtime(1) + guard <= slot or not self.header_bits else "shorten `header_bits`"
         )

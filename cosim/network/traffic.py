@@ -7,19 +7,19 @@ from cosim.events.clock import HANDS_OVER, Process
 from cosim.events.packet import new_packets
 from cosim.events.timers import Timer
 from cosim.network.network import Network
-from cosim.routing.layout import Flow
-from cosim.scenario.tables import TrafficTable
+from cosim.routing.flows import TRAFFIC, Flow
 from cosim.scenario.values.fields import SECOND
 
 
 def start_traffic(network: Network) -> None:
     sensors = len(network.layout.setup.sensors)
-    for index, flow in enumerate(network.layout.flows[sensors:] if network.layout.setup.traffic else ()):
-        if flow.rate:
-            network.clock.process(_source(network, flow, -1 - index, HANDS_OVER + sensors + index))
+    for flow in network.layout.flows:
+        if flow.role == TRAFFIC and flow.rate:
+            network.clock.process(_source(network, flow, HANDS_OVER + sensors - 1 - flow.source))
 
 
-def _source(network: Network, flow: Flow, source: int, rank: int) -> Process:
+def _source(network: Network, flow: Flow, rank: int) -> Process:
+    source = flow.source
     timer, body = Timer(network.clock, rank), network.codec.pack(source, 0, 0, ())
     times = itertools.accumulate(_gaps(network, flow))
     while True:
@@ -30,9 +30,7 @@ def _source(network: Network, flow: Flow, source: int, rank: int) -> Process:
 
 
 def _gaps(network: Network, flow: Flow) -> Iterator[int]:
-    traffic = flow.origin
-    assert isinstance(traffic, TrafficTable)
-    if traffic.period:
-        return itertools.chain([traffic.phase], itertools.repeat(traffic.period))
+    if flow.period:
+        return itertools.chain([flow.phase], itertools.repeat(flow.period))
     mean = min(SECOND / flow.rate, 1e30)
     return (round(draw * mean) for draw in network.streams.exponentials("traffic", flow.name))

@@ -80,9 +80,7 @@ def measure(network: Network) -> tuple[dict[str, float], dict[str, Columns], dic
 def _nodes(network: Network, links: list[Columns]) -> Columns:
     """What each node sent, its own packets and others', and where they apply its time down and its energy."""
     setup = network.layout.setup
-    hops = {setup.sink: 0.0}
-    for node, link in network.layout.exits.items():
-        hops[node] = hops[link.target] + 1
+    hops = {node: float(depth) for node, depth in network.layout.depths.items()}
     sums = {
         column: dict.fromkeys(setup.graph, zero)
         for column, zero in (("utilization", 0.0), ("attempts", 0), ("packets_lost", 0), ("packets_dropped", 0))

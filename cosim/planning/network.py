@@ -75,9 +75,9 @@ class Network:
 
     def __init__(self, setup: Setup, model: DelayModel | None = None) -> None:
         self.setup, self.model, self.layout = setup, model, Layout(setup)
-        routes = [self.layout.route(sensor.node) for sensor in setup.sensors]
+        routes = [self.layout.route(sensor) for sensor in setup.sensors]
         self.propagation = np.array([sum(link.mean_delay for link in route) for route in routes], dtype=float)
-        self.delivery = np.array([self.layout.delivery(sensor.node) for sensor in setup.sensors])
+        self.delivery = np.array([self.layout.delivery(sensor) for sensor in setup.sensors])
         links = [link for route in routes for link in route]
         self.takes_time = any(link.airtime(1) for link in links)
         self.jitters = any(not isinstance(link.delay, int) for link in links)
@@ -140,7 +140,7 @@ class Network:
             airtime = 0 if link.medium in self._exponential else link.airtime(bits)
             return airtime + (link.delay if isinstance(link.delay, int) else 0)
 
-        routes = (self.layout.route(sensor.node) for sensor in sensors)
+        routes = (self.layout.route(sensor) for sensor in sensors)
         delays = (
             sum(least(link, each.payload_bits) for link in route) for each, route in zip(sensors, routes, strict=True)
         )
@@ -170,14 +170,14 @@ class Network:
 
     def capacity(self) -> float:
         """A bit rate that the sensors together cannot pass. It is infinite unless all send straight over one medium."""
-        routes = [self.layout.route(sensor.node) for sensor in self.setup.sensors]
+        routes = [self.layout.route(sensor) for sensor in self.setup.sensors]
         if any(len(route) != 1 for route in routes) or len({route[0].medium for route in routes}) > 1:
             return math.inf
         return max(route[0].bitrate or math.inf for route in routes)
 
     def likeness(self, sensor: Sensor) -> Hashable:
         """It is the same for sensors whose packets would fare alike if each were alone."""
-        route = self.layout.route(sensor.node)
+        route = self.layout.route(sensor)
         return tuple((link.channel, link.bitrate, link.mean_delay, link.delivery) for link in route)
 
     def rhythms(self, sensors: Sequence[Sensor]) -> list[int | Fraction]:

@@ -84,6 +84,6 @@ def rephased(sensors: list[Sensor], staggered: list[bool], grid: int) -> list[Se
 
 def packet_bits(layout: Layout, sensor: Sensor) -> int:
     """What one packet takes from a budget: its frame on every hop over a shared medium, and at least once."""
-    route, payload = layout.route(sensor.node), sensor.payload_bits
+    route, payload = layout.route(sensor), sensor.payload_bits
     shared = sum(link.settings.frame_bits(payload) for link in route if link.settings.shared)
     return max([shared, payload, *(link.settings.frame_bits(payload) for link in route)])

@@ -37,8 +37,8 @@ class DelayModel:
         if not rate or (found := self.delays(load, load / rate * SECOND, min(1.0, busiest / rate))) is None:
             return None
         delays, bias = found
-        propagation = np.array([sum(link.mean_delay for link in layout.route(each.node)) for each in sensors])
-        delivery = np.array([layout.delivery(each.node) for each in sensors])[handovers.sensors]
+        propagation = np.array([sum(link.mean_delay for link in layout.route(each)) for each in sensors])
+        delivery = np.array([layout.delivery(each) for each in sensors])[handovers.sensors]
         weights = WEIGHTS if len(delays) > 1 else np.ones(1)
         return Transit(delays[:, None] + propagation, handovers.sensors, delivery, weights, bias)
 

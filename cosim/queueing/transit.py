@@ -13,7 +13,8 @@ from cosim.numerics.streams import Streams
 from cosim.queueing.laws import delay_law
 from cosim.queueing.lindley import Hops, Queues, follow
 from cosim.queueing.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
-from cosim.routing.layout import Flow, Layout
+from cosim.routing.flows import SAMPLE, Flow
+from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.routing.slot_tables import Schedule
 from cosim.scenario.tables import TrafficTable
@@ -57,13 +58,13 @@ class Routes:
         self.layout, self._draw = layout, draw
         self._streams = Streams(seed=0, replication=-1 - draw)  # no run's own
         self.laws = {medium: delay_law(layout, medium) for medium in layout.carried}
-        self.routes = [layout.route(flow.node) if flow.rate else [] for flow in layout.flows]
+        self.routes = [layout.route(flow) if flow.rate else [] for flow in layout.flows]
         self.traffic = [
-            (index, flow, flow.origin)
+            (index, flow)
             for index, flow in enumerate(layout.flows)
-            if isinstance(flow.origin, TrafficTable) and flow.rate and self.routes[index]
+            if flow.role != SAMPLE and flow.rate and self.routes[index]
         ]
-        self.delivery = np.array([layout.delivery(sensor.node) for sensor in layout.setup.sensors])
+        self.delivery = np.array([layout.delivery(sensor) for sensor in layout.setup.sensors])
         self.jitters = any(not isinstance(link.delay, int) for route in self.routes for link in route)
 
     def loads(self) -> dict[str, float]:
@@ -77,11 +78,11 @@ class Routes:
     def rhythms(self) -> list[int | Fraction]:
         """The periods, besides the sensors', with which delays repeat."""
         frames = [exact_slot(law.schedule) * len(law.schedule.owners) for law in self.laws.values() if law.schedule]
-        return [*frames, *(traffic.period for _, _, traffic in self.traffic if traffic.period)]
+        return [*frames, *(flow.period for _, flow in self.traffic if flow.period)]
 
     def is_bursty(self, handovers: Handovers) -> bool:
         """Whether the work that comes varies by chance, so that at full load a queue wanders without bound."""
-        return any(not traffic.period for _, _, traffic in self.traffic) or self._has_bursty_sensors(handovers)
+        return any(not flow.period for _, flow in self.traffic) or self._has_bursty_sensors(handovers)
 
     def is_overloaded(self, handovers: Handovers, load: float) -> bool:
         """At this `load` of the busiest queue. That may be quite full if nothing in it comes by chance."""
@@ -90,9 +91,9 @@ class Routes:
         if self._has_bursty_sensors(handovers):
             return True
         more = {
-            flow.name: traffic.model_copy(update={"rate": flow.rate / FULL, "load": None})
-            for _, flow, traffic in self.traffic
-            if not traffic.period
+            flow.name: flow.origin.model_copy(update={"rate": flow.rate / FULL, "load": None})
+            for _, flow in self.traffic
+            if isinstance(flow.origin, TrafficTable) and not flow.period
         }
         busier = Layout(replace(self.layout.setup, traffic=self.layout.setup.traffic | more))
         return max(Routes(busier).loads().values()) > load * (1 + 1e-9)
@@ -108,7 +109,7 @@ class Routes:
         hops, queues, entries = self._tables()
         lengths = np.array([max(1, len(route)) for route in self.routes])
         hops_a_cycle = lengths[handovers.sensors].sum() + sum(
-            flow.rate * lengths[index] * handovers.length / SECOND for index, flow, _ in self.traffic
+            flow.rate * lengths[index] * handovers.length / SECOND for index, flow in self.traffic
         )
         onward = hops.propagation.max(axis=1) * (self.jitters | (hops.last == 0))  # while it can meet other packets
         latency = int(np.add.reduceat(hops.airtime + onward + np.append(queues.frame, 0)[hops.queue], entries).max())
@@ -189,10 +190,10 @@ class Routes:
         times = [(np.arange(cycles)[:, None] * handovers.length + handovers.times).ravel()]
         flows = [np.tile(handovers.sensors, cycles)]
         if self.traffic:
-            memory = min(_MEMORY * SECOND / sum(flow.rate for _, flow, _ in self.traffic), 2**58)
+            memory = min(_MEMORY * SECOND / sum(flow.rate for _, flow in self.traffic), 2**58)
             spans = _around(np.sort(times[0]), latency + int(memory))
-        for index, flow, traffic in self.traffic:
-            times.append(_competing(flow, traffic, self._streams, *spans))
+        for index, flow in self.traffic:
+            times.append(_competing(flow, self._streams, *spans))
             flows.append(np.full(len(times[-1]), index))
         time, origin = np.concatenate(times), np.concatenate(flows)
         numbers = np.concatenate([np.arange(len(each)) for each in times]) + (self._draw << 32)
@@ -243,12 +244,12 @@ def _around(times: Ints, reach: int) -> tuple[Ints, Ints]:
     return np.append(0, times[apart + 1] - reach), np.append(times[apart] + reach, times[-1])
 
 
-def _competing(flow: Flow, traffic: TrafficTable, streams: Streams, starts: Ints, ends: Ints) -> Ints:
+def _competing(flow: Flow, streams: Streams, starts: Ints, ends: Ints) -> Ints:
     lengths = np.cumsum(ends - starts)
     count = round(flow.rate * lengths[-1] / SECOND)  # Fixing the count takes the noise out of the load.
     _require_few(count)
-    if period := traffic.period:
-        firsts = starts + (traffic.phase - starts) % period
+    if period := flow.period:
+        firsts = starts + (flow.phase - starts) % period
         return np.concatenate([np.arange(first, end, period) for first, end in zip(firsts, ends, strict=True)])
     sums = np.cumsum(streams.generator("traffic", flow.name).standard_exponential(count + 1))
     elapsed = (sums[:-1] * (lengths[-1] / sums[-1])).astype(np.int64)

@@ -1,37 +1,21 @@
 """The network at rest: links, routes, and the flows that each medium is asked to carry."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
-import networkx as nx
-
 from cosim.errors import located
+from cosim.routing.flows import Flow, declare_flows
 from cosim.routing.links import DelayDistribution, Framing, Link, LossModel
+from cosim.routing.routes import NextHops, Router
 from cosim.routing.timebase import pace
 from cosim.scenario.setup import Sensor, Setup
-from cosim.scenario.tables import TrafficTable
-from cosim.scenario.values import limits
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.keys import join
 
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """The packets of one sensor, or of one source of competing traffic."""
-
-    name: str
-    node: str
-    bits: int  # of each payload
-    priority: int
-    rate: float  # packets a second; for an event trigger, the most that it could send
-    rate_is_known: bool
-    origin: Sensor | TrafficTable
 
 
 class Carried(NamedTuple):
@@ -86,7 +70,8 @@ class Layout:
         self.media: dict[str, list[Link]] = {}
         for link in self.links.values():
             self.media.setdefault(link.medium, []).append(link)
-        self.exits = self.find_exits()
+        self.router = Router(setup, self.links)
+        self.exits = self.router.exits  # each node's next hop towards the sink, nearest nodes first
         self._derived: dict[tuple[Any, str], Any] = {}
 
     def derived(self, work: Callable[["Layout", str], Result], medium: str) -> Result:
@@ -95,34 +80,43 @@ class Layout:
             self._derived[work, medium] = work(self, medium)
         return self._derived[work, medium]
 
-    def find_exits(self, down: Collection[Any] = ()) -> dict[str, Link]:
-        """Each node's next hop towards the sink, nearest nodes first. `down` holds nodes and pairs to avoid."""
-        setup = self.setup
-        payload = max(sensor.payload_bits for sensor in setup.sensors)
-        costs = {
-            "hops": lambda link: 1 + 1e-7 * link.mean_loss,  # Among routes of equal length, take the better links.
-            "etx": lambda link: 1 / max(1 - link.mean_loss, 1e-12),
-            "delay": lambda link: 1 + link.mean_delay + link.airtime(payload),
-        }
-        cost = costs[setup.network.routing]
+    def route(self, sender: Flow | Sensor | str) -> list[Link]:
+        """The links that a flow's packets cross while everything works, or those from a node to the sink."""
+        if isinstance(sender, str):
+            return self.router.route(sender, self.setup.sink) if sender in self.exits else []
+        return self.router.route(sender.node, sender.destination)
 
-        def weight(nearer: str, farther: str, _: Any) -> float | None:
-            avoided = down and (nearer in down or farther in down or (farther, nearer) in down)
-            return None if avoided else cost(self.links[farther, nearer])
+    def delivery(self, sender: Flow | Sensor | str) -> float:
+        """The chance that a packet survives the loss of every link on its route."""
+        return math.prod(link.delivery for link in self.route(sender))
 
-        onward, distance = nx.dijkstra_predecessor_and_distance(setup.graph.reverse(False), setup.sink, weight=weight)
-        return {node: self.links[node, onward[node][0]] for node in distance if node != setup.sink}
+    @cached_property
+    def next_hops(self) -> dict[str, NextHops]:
+        """By destination. Those to the sink cover every node, and the others the nodes on their flows' routes."""
+        tables = (
+            {self.setup.sink: self.exits} if any(flow.destination == self.setup.sink for flow in self.flows) else {}
+        )
+        for flow in self._flows_elsewhere:
+            tables.setdefault(flow.destination, {}).update((link.source, link) for link in self.route(flow))
+        return tables
 
-    def route(self, node: str) -> list[Link]:
-        links = []
-        while link := self.exits.get(node):
-            links.append(link)
-            node = link.target
-        return links
+    @cached_property
+    def depths(self) -> dict[str, int]:
+        """The hops to the sink, from each node that can reach it."""
+        depths = {self.setup.sink: 0}
+        for node, link in self.exits.items():
+            depths[node] = depths[link.target] + 1
+        return depths
 
-    def delivery(self, node: str) -> float:
-        """The chance that a packet from `node` survives every link's loss."""
-        return math.prod(link.delivery for link in self.route(node))
+    @cached_property
+    def medium_order(self) -> list[str]:
+        """Media nearer the end of a route come first: those towards the sink, and then the others."""
+        ahead: dict[str, int] = {}
+        for flow in self._flows_elsewhere:
+            for hops, link in enumerate(reversed(self.route(flow))):
+                ahead[link.medium] = max(hops, ahead.get(link.medium, 0))
+        inward = (link.medium for link in self.next_hops.get(self.setup.sink, {}).values())
+        return list(dict.fromkeys([*inward, *sorted(ahead, key=ahead.__getitem__), *self.media]))
 
     @cached_property
     def largest_payload(self) -> int:
@@ -138,12 +132,13 @@ class Layout:
         return self.can_fail and self.setup.network.reroute
 
     def senders(self, medium: str) -> list[str]:
-        """The nodes that transmit on a medium: those of sensors, then of traffic, then relays, then spare relays."""
+        """The nodes that transmit on a medium: those at which flows start, then relays, then spare relays."""
         carried = self.carried.get(medium, [])
         nodes = [flow.node for flow, link, _ in carried if link.source == flow.node]
         nodes += [link.source for _, link, _ in carried]
         if self.routes_can_change:
-            nodes += [link.source for link in self.media[medium] if link.source in self.exits]
+            anywhere = bool(self._flows_elsewhere)
+            nodes += [link.source for link in self.media[medium] if anywhere or link.source in self.exits]
         return list(dict.fromkeys(nodes))
 
     def neighbours(self, medium: str) -> dict[str, list[str]]:
@@ -154,25 +149,37 @@ class Layout:
             heard.setdefault(link.target, {})[link.source] = None
         return {node: list(others) for node, others in heard.items()}
 
+    @property
+    def all_hear_each_other(self) -> bool:
+        """A scenario that states no topology says nothing of hidden nodes."""
+        return self.setup.network.topology is None and not self.setup.network.links
+
     def channel(self, medium: str) -> LoadModel:
         return cast(LoadModel, self.media[medium][0].settings)
 
     @cached_property
     def flows(self) -> list[Flow]:
-        """The sensors in their order, and then the competing traffic."""
-        flows = []
-        for sensor in self.setup.sensors:
-            share = sensor.trigger.share_sent(sensor)
-            assumed = share if share is not None else 0.0 if self._assume_silent else sensor.trigger.most_sent(sensor)
-            rate = assumed * SECOND / (sensor.period + sensor.period_excess)
-            flows.append(
-                Flow(sensor.name, sensor.node, sensor.payload_bits, sensor.priority, rate, share is not None, sensor)
-            )
-        for name, traffic in self.setup.traffic.items():
-            with located(join("traffic", name)):
-                rate = self._traffic_rate(traffic)
-            flows.append(Flow(name, str(traffic.node), traffic.bits, traffic.priority, rate, True, traffic))
+        """The sensors' in their order, the competing traffic, and then commands and acknowledgements."""
+        flows = declare_flows(self.setup, self.router.route, assume_silent=self._assume_silent)
+        for flow in flows:
+            if flow.destination != self.setup.sink or flow.node not in self.exits:
+                with located(flow.key):
+                    self.route(flow)
         return flows
+
+    @cached_property
+    def flow_of(self) -> list[Flow]:
+        """By a packet's `source`. Competing traffic, which is negative, indexes from the end."""
+        return sorted(self.flows, key=lambda flow: (flow.source < 0, flow.source))
+
+    @cached_property
+    def answer_flows(self) -> dict[Flow, Flow]:
+        """The routed acknowledgements of each flow that has them."""
+        return {flow.answers: flow for flow in self.flows if flow.answers}
+
+    @cached_property
+    def _flows_elsewhere(self) -> list[Flow]:
+        return [flow for flow in self.flows if flow.destination != self.setup.sink]
 
     @cached_property
     def carried(self) -> dict[str, list[Carried]]:
@@ -186,7 +193,7 @@ class Layout:
     def offered_loads(self) -> dict[str, float]:
         """For each channel in use, the load offered to its busiest copy, as a share of its capacity."""
         loads = self._loads()  # first, so that what channels derive comes from the plain rates
-        if any(link.target != self.setup.sink for each in self.carried.values() for _, link, _ in each):
+        if any(len(self.route(flow)) > 1 or flow.answers for flow in self.flows):
             thinned = copy(self)
             thinned.carried = self._carry(
                 lambda each: self.channel(each.link.medium).share_taken(self, each) * self._limited(each).delivery
@@ -207,12 +214,14 @@ class Layout:
 
     def _carry(self, crosses: Callable[[Carried], float]) -> dict[str, list[Carried]]:
         carried: dict[str, list[Carried]] = {}
+        arrives: dict[Flow | None, float] = {}
         for flow in self.flows:
-            if flow.rate or not flow.rate_is_known:
-                rate = flow.rate
-                for link in self.route(flow.node):
+            if flow.is_used:
+                rate = arrives.get(flow.answers, flow.rate)
+                for link in self.route(flow):
                     carried.setdefault(link.medium, []).append(each := Carried(flow, link, rate))
                     rate *= crosses(each)
+                arrives[flow] = rate
         return carried
 
     def _limited(self, carried: Carried) -> Link:
@@ -227,18 +236,6 @@ class Layout:
             link = self.media[medium][0]
             loads[link.channel] = max(loads.get(link.channel, 0.0), self.channel(medium).offered_load(self, medium))
         return loads
-
-    def _traffic_rate(self, traffic: TrafficTable) -> float:
-        if traffic.load is None:
-            rate = SECOND / traffic.period if traffic.period else float(traffic.rate or 0)
-        elif airtime := self.exits[str(traffic.node)].exact_airtime(traffic.bits):
-            # Where rounding makes no odds, it keeps the arrivals that a seed has always given.
-            rate = traffic.load * SECOND / (round(airtime) if airtime > 5000 else airtime)
-        else:
-            rate = 0.0  # Nothing can crowd a channel that takes no time.
-        packets = rate * self.setup.duration / SECOND
-        limits.require(packets, limits.TRAFFIC_PACKETS, "packets", "Send them less often, or shorten `duration`.")
-        return rate
 
 
 def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: float) -> Link:

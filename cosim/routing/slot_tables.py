@@ -6,10 +6,11 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
+from typing import NamedTuple
 
 import networkx as nx
 
-from cosim.routing.layout import Layout
+from cosim.routing.layout import Carried, Layout
 from cosim.routing.timebase import SlotGrid
 
 _MOST_SLOTS = 16  # for each flow that a node sends, however much busier it is than the quietest
@@ -69,16 +70,25 @@ class Schedule:
         return earliest - place + (places[index] if index < len(places) else len(self.owners) + places[0])
 
 
+class _Claim(NamedTuple):
+    """The slots that a node needs, either for its next hop towards the sink or for all its others."""
+
+    node: str
+    share: int
+    targets: list[str]
+
+
 def build_slots(layout: Layout, medium: str) -> tuple[tuple[str, ...], ...]:
     """The owners of each slot, in about the shortest frame that greedy colouring can fill."""
-    neighbours, shares = layout.neighbours(medium), _shares(layout, medium)
-    tree = nx.DiGraph((node, link.target) for node, link in layout.exits.items())
-    shares = {node: shares[node] for node in nx.topological_sort(tree) if node in shares}
-    occupied = Counter(shares)  # No frame is shorter than the time for which one node must send or receive.
-    for node, share in shares.items():
-        occupied[layout.exits[node].target] += share
+    neighbours, claims = layout.neighbours(medium), _claims(layout, medium)
+    if layout.all_hear_each_other:
+        return tuple((node,) for node, share, _ in claims for _ in range(share))
+    occupied: Counter[str] = Counter()  # No frame is shorter than the time for which one node must send or receive.
+    for node, share, targets in claims:
+        for each in (node, *targets) if len(targets) == 1 else (node,):
+            occupied[each] += share
     length = max(occupied.values(), default=0)
-    while (colours := _colour(layout, neighbours, shares, length)) is None:
+    while (colours := _colour(layout, neighbours, claims, length)) is None:
         length += 1 + length // 50
     owners: list[list[str]] = [[] for _ in range(length)]
     for node, slots in colours.items():
@@ -89,32 +99,37 @@ def build_slots(layout: Layout, medium: str) -> tuple[tuple[str, ...], ...]:
 
 
 def _colour(
-    layout: Layout, neighbours: dict[str, list[str]], shares: dict[str, int], length: int
+    layout: Layout, neighbours: dict[str, list[str]], claims: list[_Claim], length: int
 ) -> dict[str, int] | None:
     """Each node's slots as a bit mask, or None if the frame is too short.
 
-    Children come before their parent, which takes the first free slots after theirs, going round the frame's end.
-    Two nodes conflict if either is heard at the other's receiver, or is that receiver. That graph is held as the
+    A relay takes the first free slots after those of the nodes that send to it, going round the frame's end.
+    Two nodes conflict if either is heard at a receiver of the other's, or is one. That graph is held as the
     slots in use around each node, since on a star its edges would number the square of the nodes.
     """
     heard: dict[str, int] = defaultdict(int)  # the slots in which a node sends, or hears anyone
     listens: dict[str, int] = defaultdict(int)  # and those in which it may be sent to
     earliest: dict[str, int] = defaultdict(int)  # counted on past the frame's end
-    colours, frame = {}, (1 << length) - 1
-    for node, share in shares.items():
-        parent, audience = layout.exits[node].target, [node, *neighbours[node]]
-        receivers = neighbours[node] if layout.routes_can_change else [parent]
+    colours: dict[str, int] = defaultdict(int)
+    addressed: dict[str, list[str]] = defaultdict(list)  # Any of a node's packets may go in any of its slots.
+    for node, _, targets in claims:
+        addressed[node] += targets
+    frame = (1 << length) - 1
+    for node, share, targets in claims:
+        audience, receivers = [node, *neighbours[node]], (neighbours if layout.routes_can_change else addressed)[node]
         free = frame & ~reduce(or_, [*(heard[each] for each in receivers), *(listens[each] for each in audience)])
         if free.bit_count() < share:
             return None
         start = earliest[node] % length
         ahead = _lowest_bits((free | free << length) >> start, share)
-        colours[node] = slots = (ahead << start | ahead << start >> length) & frame
+        slots = (ahead << start | ahead << start >> length) & frame
+        colours[node] |= slots
         for each in audience:
             heard[each] |= slots
         for each in receivers:
             listens[each] |= slots
-        earliest[parent] = max(earliest[parent], earliest[node] + ahead.bit_length())
+        for each in targets:
+            earliest[each] = max(earliest[each], earliest[node] + ahead.bit_length())
     return colours
 
 
@@ -123,18 +138,38 @@ def _lowest_bits(mask: int, count: int) -> int:
     return mask & (1 << width) - 1
 
 
-def _shares(layout: Layout, medium: str) -> dict[str, int]:
-    """Each node's number of slots: in proportion to those that it would fill, and one for the quietest.
+def _claims(layout: Layout, medium: str) -> list[_Claim]:
+    """In the order in which packets pass: inwards from the leaves, and then outwards from the sink."""
+    hops: dict[tuple[str, bool], list[Carried]] = defaultdict(list)
+    for each in layout.carried.get(medium, []):
+        hops[each.link.source, layout.exits.get(each.link.source) is each.link].append(each)
+    for node in layout.senders(medium):
+        if (node, False) not in hops:
+            hops.setdefault((node, node in layout.exits), [])  # a spare relay
+    shares = _shares(hops)
+    tree = nx.DiGraph((node, link.target) for node, link in layout.exits.items())
+    inward = [node for node in nx.topological_sort(tree) if (node, True) in hops]
+    outward = sorted(
+        (node for node, inwards in hops if not inwards), key=lambda node: layout.depths.get(node, math.inf)
+    )
+    return [_Claim(node, shares[node, True], [layout.exits[node].target]) for node in inward] + [
+        _Claim(node, shares[node, False], list(dict.fromkeys(each.link.target for each in hops[node, False])))
+        for node in outward
+    ]
+
+
+def _shares(hops: dict[tuple[str, bool], list[Carried]]) -> dict[tuple[str, bool], int]:
+    """The number of slots for each group of hops: in proportion to those that it would fill, and one for the quietest.
 
     A slot holds the longest packet, or several short ones. None is needed for less than a packet of the slowest flow.
     """
-    flows = [(each.link.source, each.flow.rate, each.airtime) for each in layout.carried.get(medium, [])]
+    flows = [(key, each.flow.rate, max(1.0, each.airtime)) for key, carried in hops.items() for each in carried]
     longest = max((airtime for _, _, airtime in flows), default=1)
     slowest = min((rate for _, rate, _ in flows if rate), default=1.0)
-    carried = [(node, rate / ((longest + 0.5) // airtime)) for node, rate, airtime in flows]
-    demands: dict[str, float] = dict.fromkeys(layout.senders(medium), 0.0)
-    for node, demand in carried:
-        demands[node] += demand
+    carried = [(key, rate / ((longest + 0.5) // airtime)) for key, rate, airtime in flows]
+    demands = dict.fromkeys(hops, 0.0)
+    for key, demand in carried:
+        demands[key] += demand
     least = min(filter(None, demands.values()), default=1.0)
     unit = max(least, slowest, max((demand for _, demand in carried), default=0.0) / _MOST_SLOTS)
-    return {node: max(1, math.ceil(demand / unit - 1e-9)) for node, demand in demands.items()}
+    return {key: max(1, math.ceil(demand / unit - 1e-9)) for key, demand in demands.items()}

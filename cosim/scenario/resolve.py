@@ -191,8 +191,15 @@ def _locate(name: str, traffic: TrafficTable, tables: ScenarioTable, nodes: Map)
             raise ScenarioError("on a link of its own this traffic would compete with nothing", mend, key=key)
         nodes.attach(name)
     node = nodes.node(name if traffic.node is None else traffic.node, key)
+    if traffic.to is not None:
+        key = join("traffic", name, "to")
+        if (to := nodes.node(traffic.to, key)) == node:
+            raise ScenarioError(f"the traffic starts at {node!r} too, so it crosses no link", "Name another.", key=key)
+        if nodes.is_star:
+            nodes.graph.add_edges_from([(node, to), (to, node)])
+        return traffic.model_copy(update={"node": node, "to": to})
     if node == nodes.sink or node not in nodes.reachable():
-        raise ScenarioError(f"node {node!r} has no link towards the sink", "Put the traffic on another.", key=key)
+        raise ScenarioError(f"node {node!r} has no link towards the sink", "Name another, or give `to`.", key=key)
     return traffic.model_copy(update={"node": node})
 
 

@@ -134,7 +134,7 @@ class LinkTable(Settings):
 
 
 class AcknowledgementTable(Settings):
-    """The way back from the sink, for triggers that listen for acknowledgements."""
+    """The way back to a sender that listens for acknowledgements."""
 
     delay: Delay = None
     """By default, the route's propagation and airtime."""
@@ -142,6 +142,16 @@ class AcknowledgementTable(Settings):
     """By default, the route's own."""
     bits: Bits = 8
     """Payload of one acknowledgement; each hop adds its header."""
+    routed: Flag = False
+    """Whether they are real packets, which wait for the channels."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("delay", "loss") if self.routed else ():
+            if getattr(self, key) is not None:
+                problem = f"routed acknowledgements take their {key} from the links that they cross"
+                raise ScenarioError(problem, "Remove it, or set `routed = false`.", key=key)
+        return self
 
 
 class NetworkTable(Settings):
@@ -176,7 +186,7 @@ class NetworkTable(Settings):
 
 
 class TrafficTable(Settings):
-    """Competing packets on their way to the sink."""
+    """Competing packets, which carry no measurement."""
 
     rate: Frequency | None = None
     """Poisson arrivals."""
@@ -187,6 +197,8 @@ class TrafficTable(Settings):
     phase: Duration = 0
     bits: PositiveBits = 32
     node: Name | None = None
+    to: Name | None = None
+    """Where they go. By default, the sink."""
     priority: Integer = 0
 
     @model_validator(mode="after")
@@ -217,7 +229,7 @@ class OutageTable(Settings):
 
 
 class EnergyTable(Settings):
-    """The power that each node draws, and the battery of each but the sink."""
+    """The power that each node draws, and the battery of each but the sink and the estimators' nodes."""
 
     transmit: Power = 0.0
     receive: Power = 0.0

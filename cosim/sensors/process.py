@@ -8,7 +8,7 @@ import numpy as np
 from cosim.events.clock import HANDS_OVER, Process
 from cosim.events.packet import Packet, new_packet, new_packets
 from cosim.events.timers import Sleeper, Timer
-from cosim.network.acknowledgements import acknowledge
+from cosim.network.acknowledgements import acknowledger
 from cosim.network.network import Network
 from cosim.numerics.arrays import Ints
 from cosim.plant.base import Block
@@ -25,11 +25,11 @@ def start_sensor(index: int, network: Network, log: Log) -> "SensorProcess":
     rule = sensor.trigger.start(Post(sensor, network.layout, network.streams))
     if sensor.trigger.states_band:
         rule = BandStater(rule, sensor, index, network.sink.bands)
-    port = network.exits.get(sensor.node)
+    flow, port = network.layout.flows[index], network.exits[index].get(sensor.node)
     if isinstance(rule, FeedbackRule):
         kind: type[SensorProcess] = ListeningSensor
     else:
-        kind = PolledSensor if port is not None and port.medium.fetches else ScanningSensor
+        kind = PolledSensor if port is not None and port.medium.fetches(flow) else ScanningSensor
     process = kind(index, rule, network, log)
     process.start()
     return process
@@ -107,7 +107,7 @@ class PolledSensor(SensorProcess):
     """Scans each block as it is drawn, and leaves the waiting to the channel that polls it."""
 
     def start(self) -> None:
-        port = self.network.exits[self.sensor.node]
+        port = self.network.exits[self.index][self.sensor.node]
         port.medium.adopt(self, port)
         self.poller = port.medium.sleeper
 
@@ -145,7 +145,8 @@ class ListeningSensor(SensorProcess):
     def start(self) -> None:
         self.sleeper = Sleeper(self.clock, self.rank)
         if self.rule.wants_acknowledgements:
-            acknowledge(self.network, self.index, self.sensor, self._hear)
+            flow = self.network.layout.flows[self.index]
+            self.network.listen(flow, acknowledger(self.network, flow, self._hear))
         self.clock.process(self.run())
 
     def load(self, block: Block) -> None:

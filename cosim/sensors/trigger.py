@@ -123,6 +123,10 @@ class Trigger(Kind):
     def check(self, sensor: Sensor) -> None:
         """Raise `ScenarioError` if the settings do not suit this sensor."""
 
+    @property
+    def wants_acknowledgements(self) -> bool:
+        return False
+
     def follows_origin(self) -> bool:
         """Whether it would send the same if the origin moved at every tick, by way of the drive."""
         return False

@@ -10,6 +10,7 @@ from cosim.estimation.sample_ticks import samples_around
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
 from cosim.numerics.compiled import inner
+from cosim.routing.flows import SAMPLE, TRAFFIC
 from cosim.routing.layout import Layout
 from cosim.sensors.trigger import NEVER, Centre
 
@@ -52,17 +53,19 @@ class Confidence(NamedTuple):
 
 
 def _find_lanes(layout: Layout) -> tuple[Ints, list[tuple[int, ...]]]:
-    sensors, sink = len(layout.setup.sensors), layout.setup.sink
-    sources = {flow: i if i < sensors else sensors - 1 - i for i, flow in enumerate(layout.flows)}
-    lane_of = np.full(len(sources), NONE)
+    lane_of = np.full(len(layout.flows), NONE)
     lanes: list[tuple[int, ...]] = []
     for medium, carried in layout.carried.items():
         buffer, delay = layout.channel(medium).order_guarantee(), carried[0].link.delay
         if buffer is None or not isinstance(delay, int):
             continue
-        if all(link.source == flow.node and link.target == sink and link.delay == delay for flow, link, _ in carried):
+        sink = carried[0].link.target
+        seen = all(flow.role in (SAMPLE, TRAFFIC) and flow.destination == sink for flow, _, _ in carried)
+        if seen and all(
+            link.source == flow.node and link.target == sink and link.delay == delay for flow, link, _ in carried
+        ):
             airtimes = [link.exact_airtime(flow.bits) for flow, link, _ in carried]
-            lane_of[[sources[flow] for flow, _, _ in carried]] = len(lanes)
+            lane_of[[flow.source for flow, _, _ in carried]] = len(lanes)
             longest, full = math.ceil(max(airtimes)), math.floor(buffer * min(airtimes)) + delay
             lanes.append((min(longest, NEVER), min(full, NEVER), -1, 0, -NEVER, 0, 0))
     return lane_of, lanes
@@ -75,11 +78,11 @@ def build_confidence(layout: Layout, watch: EventSensors) -> Confidence:
     paths = np.zeros(len(watch.sensors), _PATH)
     for place, i in enumerate(watch.sensors["sensor"]):
         sensor, lane = setup.sensors[i], lane_of[i]
-        route = layout.route(sensor.node)
+        route = layout.route(sensor)
         airtime = sum(link.airtime(sensor.payload_bits) for link in route) if lane == NONE else lanes[lane][0]
         latency = min(sensor.processing_delay + airtime + round(sum(link.mean_delay for link in route)), NEVER)
         learns = lane == NONE and (airtime > 0 or not all(isinstance(link.delay, int) for link in route))
-        loss = 1 - layout.delivery(sensor.node) * (1 - _STRAGGLER * (learns or fallible))
+        loss = 1 - layout.delivery(sensor) * (1 - _STRAGGLER * (learns or fallible))
         paths[place] = (lane, sensor.processing_delay, latency, learns, latency, _LONGEST_WAIT * sensor.period, loss, 0)
     return Confidence(setup.step, lane_of, np.array(lanes, dtype=_LANE), paths, np.array([NEVER]))
 

@@ -10,7 +10,8 @@ from cosim.planning.refusals import Advice
 from cosim.planning.sensors import sensor_key
 from cosim.queueing.laws import delay_law
 from cosim.queueing.transit import exact_slot
-from cosim.routing.layout import Flow, Layout
+from cosim.routing.flows import Flow
+from cosim.routing.layout import Layout
 from cosim.scenario.scenario import Variant
 from cosim.scenario.values.fields import SECOND, show_time
 from cosim.scenario.values.keys import join
@@ -78,7 +79,7 @@ class Turns:
         """Of one turn's slots: the nodes along the sensor's route, and then those of competing traffic."""
 
         def along(flow: Flow, packets: float) -> list[str]:
-            hops = [link for link in self._layout.route(flow.node) if link.channel == channel]
+            hops = [link for link in self._layout.route(flow) if link.channel == channel]
             counts = [
                 math.ceil(packets * link.attempts * (_MARGIN if link.attempts > 1.001 else 1) - 1e-3) for link in hops
             ]

@@ -108,11 +108,11 @@ def routes(layout: Layout, policy: str) -> Grid:
         sensors = sorted(sensors, key=lambda sensor: -hops.get(sensor.node, 0))[:_MOST_ROUTES]
     rows = []
     for sensor in sensors:
-        links = layout.route(sensor.node)
+        links = layout.route(sensor)
         nodes = [sensor.node, *(link.target for link in links)]
         nodes = nodes if len(nodes) <= _MOST_HOPS else [*nodes[:3], "…", *nodes[-2:]]
         transit = sum(link.mean_delay + link.airtime(sensor.payload_bits) for link in links) / SECOND
-        figures = [str(len(links)), quantity(transit, "time"), percent(layout.delivery(sensor.node))]
+        figures = [str(len(links)), quantity(transit, "time"), percent(layout.delivery(sensor))]
         rows.append([sensor.name, " → ".join(nodes), *figures])
     notes += ["Transit is airtime and propagation, without waiting. Delivery counts only losses on the air."]
     headers = ["sensor", "route", "hops", "transit", "delivery"]

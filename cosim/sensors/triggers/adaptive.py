@@ -37,6 +37,10 @@ class Adaptive(EventTrigger):
             problem = "the least threshold is 0, and no multiple of that would hold a packet back"
             raise ScenarioError(problem, "Give a small positive `delta`.", key="delta")
 
+    @property
+    def wants_acknowledgements(self) -> bool:
+        return self.signal == "acknowledgements"
+
     def widths(self, sensor: Sensor) -> Floats:
         if self.delta is None:
             return np.sqrt(np.diag(sensor.filter_R))
@@ -60,14 +64,14 @@ class Adaptive(EventTrigger):
 class _Adapting(FeedbackRule):
     def __init__(self, trigger: Adaptive, post: Post) -> None:
         sensor, layout = post.sensor, post.layout
-        self.wants_acknowledgements = trigger.signal == "acknowledgements"
+        self.wants_acknowledgements = trigger.wants_acknowledgements
         self.moves_period = trigger.moves == "period"
         self.step, self.period = post.setup.step, (sensor.period + sensor.period_excess) / post.setup.step
         self.least, self.most = trigger.spacing(sensor, self.step)
         self.floor = self.widths = np.full(sensor.outputs, -1.0) if self.moves_period else trigger.widths(sensor)
         self.held, self.last, self.spacing = np.zeros(sensor.outputs), -1, (self.least, self.most)
         self.owed = 0.0  # the part of a period by which the pauses so far have fallen short
-        watched = layout.route(sensor.node)[: None if self.wants_acknowledgements else 1]
+        watched = layout.route(sensor)[: None if self.wants_acknowledgements else 1]
         turn = max((layout.channel(link.medium).turn(layout, link, sensor.payload_bits) for link in watched), default=0)
         self.governor = Governor(_WAIT[trigger.moves], turn, sensor.period)
         self.gauge = RoundTrip(round_trip(layout, sensor)) if self.wants_acknowledgements else OwnQueue()

@@ -46,8 +46,12 @@ class SendOnDelta(DeltaTrigger):
     timeout: PositiveDuration | None = None
     """When an acknowledgement is overdue. By default it follows the measured round trip."""
 
+    @property
+    def wants_acknowledgements(self) -> bool:
+        return self.reference == "acknowledged"
+
     def start(self, post: Post) -> Rule:
-        return _AgainstAcknowledged(self, post) if self.reference == "acknowledged" else _AgainstSent(self, post)
+        return _AgainstAcknowledged(self, post) if self.wants_acknowledgements else _AgainstSent(self, post)
 
     def band(self, sensor: Sensor, step: int) -> Band:
         return Band(Centre.HELD, self.held_widths(sensor), *self.spacing(sensor, step))

@@ -1,0 +1,27 @@
+"""Who has to be polled on a polling channel, and by whom."""
+
+from cosim.routing.flows import Flow
+from cosim.routing.layout import Layout
+from cosim.routing.links import Link
+
+
+def is_master(layout: Layout, node: str, medium: str) -> bool:
+    """Whether a node is the sink, or the gateway by which a medium's packets leave for it."""
+    return node not in layout.exits or layout.exits[node].medium != medium
+
+
+def sent_unasked(layout: Layout, flow: Flow, route: list[Link]) -> list[Link]:
+    """The hops of a route that need no poll: a master's, and those that follow it on the same medium."""
+    links: list[Link] = []
+    for before, link in zip([None, *route], route, strict=False) if flow.destination != layout.setup.sink else ():
+        follows = bool(links) and links[-1] is before and links[-1].medium == link.medium
+        if follows or is_master(layout, link.source, link.medium):
+            links.append(link)
+    return links
+
+
+def polled_over(layout: Layout, flow: Flow, link: Link) -> Link:
+    """The link whose far end polls a hop's sender: its own next hop towards the sink, wherever the packet goes."""
+    if flow.destination == layout.setup.sink or is_master(layout, link.source, link.medium):
+        return link
+    return layout.exits[link.source]
