@@ -57,6 +57,9 @@ def networks(draw):
     } | draw(st.sampled_from([{}, {"energy": {"transmit": 1, "receive": 0.5, "battery": 0.03}}]))
 
 
+destinations = st.fixed_dictionaries(dict.fromkeys(["a", "b", "also", "s"], st.sampled_from("ssabcd")))
+
+
 def held_by(network):
     """The packets under way that the network's own objects, processes and pending events still refer to."""
     seen, stack, held = {id(network.sink), id(network.layout), id(network.sink.received)}, [network], set()
@@ -73,12 +76,12 @@ def held_by(network):
 
 
 @settings(max_examples=150)
-@given(networks(), st.lists(st.integers(0, 80), min_size=5, max_size=40), st.integers(1, 100))
-def test_every_packet_is_somewhere_and_meets_exactly_one_fate(tables, times, pause):
-    sensors = {"a": {"priority": 2, "bits": 100}, "b": {"priority": 1}, "also": {"node": "a"}}
-    rig = Rig(None, sensors, duration=100, **tables)
+@given(networks(), destinations, st.lists(st.integers(0, 80), min_size=5, max_size=40), st.integers(1, 100))
+def test_every_packet_is_somewhere_and_meets_exactly_one_fate(tables, to, times, pause):
+    sensors = {"a": {"priority": 2, "bits": 100}, "b": {"priority": 1}, "also": {"node": "a"}, "s": {}}
+    rig = Rig(None, sensors, to, duration=100, **tables)
     for index, name in enumerate(sensors):
-        rig.send(name, *sorted(times[index::3]))
+        rig.send(name, *sorted(times[index::4]))
 
     media = rig.run(pause + 0.5).network.media.values()
     under_way = {packet for packet in rig.packets if packet.fate == IN_FLIGHT}
@@ -94,15 +97,19 @@ def test_every_packet_is_somewhere_and_meets_exactly_one_fate(tables, times, pau
     assert len(rig.received) + fates.count(LOST) + fates.count(DROPPED) + fates.count(IN_FLIGHT) == len(times)
     assert sum(nodes["packets_lost"].values()) == fates.count(LOST)
     assert sum(nodes["packets_dropped"].values()) == fates.count(DROPPED)
+    assert all(packet.port is None or packet.port.target == to[rig.names[packet.source]] for packet in rig.received)
     # Only a node that no poll can reach may keep a packet for good.
-    assert not fates.count(IN_FLIGHT) or any(tables["channels"][name]["kind"] == "polling" for name in "xy")
+    polls = any(tables["channels"][name]["kind"] == "polling" for name in "xy")
+    assert not fates.count(IN_FLIGHT) or (polls and rig.layout.can_fail)
 
 
 @settings(max_examples=40)
-@given(networks(), st.sampled_from([7, 50]))
-def test_whole_runs_repeat_at_any_block_size(tables, block):
+@given(networks(), st.sampled_from([7, 50]), st.sampled_from("sad"))
+def test_whole_runs_repeat_at_any_block_size(tables, block, to):
     sensors = {"a": {"period": "5 ms", "priority": 1}, "b": {"period": "8 ms", "processing_delay": "1 ms"}}
-    setup = layout_of(document(None, sensors, duration=0.15, traffic={"c": {"rate": 50}}, **tables)).setup
+    sensors["d"] = {"period": "9 ms", "trigger": {"kind": "send_on_delta", "delta": 0.5, "reference": "acknowledged"}}
+    tables["network"]["acknowledgements"] = {"routed": to != "s"}
+    setup = layout_of(document(None, sensors, duration=0.15, traffic={"c": {"rate": 50, "to": to}}, **tables)).setup
     whole, cut = run(setup, 0).summary, run(setup, 0, block=block).summary
     assert whole == pytest.approx(cut, nan_ok=True)
     assert 0 <= whole["utilization"] <= 1

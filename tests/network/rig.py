@@ -1,6 +1,7 @@
 """A network on its own, fed by hand, with no plant and no filter."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,8 +38,13 @@ def links(*pairs, sink="s", **keys):
     return {"links": [{"from": a, "to": b, **own} for (a, b), own in pairs], "sink": sink, **keys}
 
 
-def layout_of(scenario):
-    return Layout(variants(cosim.load(scenario))[0].setup)
+def layout_of(scenario, to=None):
+    """`to` gives some sensors a destination of their own, by name."""
+    setup = variants(cosim.load(scenario))[0].setup
+    if to:
+        sensors = (replace(each, destination=to.get(each.name, each.destination)) for each in setup.sensors)
+        setup = replace(setup, sensors=tuple(sensors))
+    return Layout(setup)
 
 
 def within_four_errors(values, expected, batches=20):
@@ -56,8 +62,8 @@ class CountingClock(Clock):
 
 
 class Rig:
-    def __init__(self, channel, sensors="a", **tables):
-        self.layout = layout_of(document(channel, sensors, **tables))
+    def __init__(self, channel, sensors="a", to=None, **tables):
+        self.layout = layout_of(document(channel, sensors, **tables), to)
         self.setup = self.layout.setup
         self.names = [sensor.name for sensor in self.setup.sensors]
         self.clock = CountingClock()

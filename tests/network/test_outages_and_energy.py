@@ -4,7 +4,7 @@ import pytest
 
 import cosim
 from cosim.engine.run import run
-from cosim.network.acknowledgements import acknowledge
+from cosim.network.acknowledgements import acknowledger
 from tests.network.rig import Rig, document, layout_of, links
 
 QUEUE = {"kind": "queue", "bitrate": 8000}  # 4 ms a packet
@@ -69,7 +69,8 @@ def test_acknowledgements_do_not_cross_an_outage():
         {"kind": "ideal", "delay": "3 ms"}, network=links("ar", "rs"), outages=[{"link": ["a", "r"], "start": "14 ms"}]
     )
     heard = []
-    acknowledge(rig.network, 0, rig.setup.sensors[0], heard.append)
+    flow = rig.layout.flows[0]
+    rig.network.listen(flow, acknowledger(rig.network, flow, heard.append))
     assert rig.send("a", 0, 10).run().arrivals() == [6, 16]
     assert heard == rig.packets[:1]
 
