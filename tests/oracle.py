@@ -22,6 +22,7 @@ class Packet:
     bits: int
     handed: int
     node: str
+    destination: str
     fate: str = "in_flight"
     ended: int | None = None
     queued: int = 0
@@ -97,7 +98,9 @@ def sensor_packets(index, sensor, truth, setup, streams):
         previous = y
         if send:
             last, last_time, area = y, time, 0
-            yield Packet(index, tick, y, sensor.bits * len(y), time + sensor.processing_delay, sensor.node)
+            yield Packet(
+                index, tick, y, sensor.bits * len(y), time + sensor.processing_delay, sensor.node, sensor.destination
+            )
 
 
 def traffic_packets(setup, streams):
@@ -106,7 +109,7 @@ def traffic_packets(setup, streams):
         draws = streams.exponentials("traffic", name)
         time = traffic.phase if traffic.period else round(next(draws) * (1e9 / traffic.rate))
         while time < setup.duration:
-            packets.append(Packet(-1 - index, 0, None, traffic.bits, time, traffic.node))
+            packets.append(Packet(-1 - index, 0, None, traffic.bits, time, traffic.node, traffic.to or setup.sink))
             time += traffic.period or round(next(draws) * (1e9 / traffic.rate))
     return packets
 
@@ -116,10 +119,10 @@ class PlainNetwork:
 
     def __init__(self, setup, streams):
         self.setup = setup
-        self.exits = Layout(setup).exits
+        layout = Layout(setup)
+        self.next_hops, self.media = layout.next_hops, layout.medium_order
         (self.channel,) = setup.channels.values()
-        self.media = list(dict.fromkeys(link.medium for link in self.exits.values()))
-        self.chances = {node: streams.uniforms("loss", node, link.target) for node, link in self.exits.items()}
+        self.chances = {link: streams.uniforms("loss", *ends) for ends, link in layout.links.items()}
         self.stretches = {medium: streams.exponentials("service", medium) for medium in self.media}
         self.waiting = {medium: [] for medium in self.media}
         self.on_air = {}  # medium: (end, packet)
@@ -151,15 +154,18 @@ class PlainNetwork:
             self.propagating.remove(due[0])
             self.offer(due[0][1])
 
+    def link(self, packet):
+        return self.next_hops[packet.destination][packet.node]
+
     def finish(self, packet, fate):
         packet.fate, packet.ended = fate, self.now
 
     def offer(self, packet):
-        if packet.node == self.setup.sink:
+        if packet.node == packet.destination:
             self.finish(packet, "delivered")
             self.delivered.append(packet)
             return
-        medium, packet.queued, packet.tries = self.exits[packet.node].medium, self.now, 0
+        medium, packet.queued, packet.tries = self.link(packet).medium, self.now, 0
         if self.channel.kind == "ideal":
             if all(self.lost(packet) for _ in range(self.channel.retries + 1)):
                 self.finish(packet, "lost")
@@ -176,10 +182,10 @@ class PlainNetwork:
             self.waiting[medium].append(packet)
 
     def lost(self, packet):
-        return self.channel.loss > 0 and next(self.chances[packet.node]) < self.channel.loss
+        return self.channel.loss > 0 and next(self.chances[self.link(packet)]) < self.channel.loss
 
     def cross(self, packet):
-        packet.node = self.exits[packet.node].target
+        packet.node = self.link(packet).target
         if self.channel.delay:
             self.propagating.append((self.note(self.exactly() + self.channel.delay), packet))
         else:

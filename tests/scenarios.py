@@ -103,7 +103,7 @@ def channels(draw, nodes):
         required |= {
             "bitrate": pick(16000, 48000),
             "slot": pick("10 ms", "7 ms"),
-            "slots": st.permutations([*nodes, ""]),
+            "slots": st.permutations([*nodes, "0", ""]),
         }
         common["buffer"] = pick(1, 3)
     return draw(st.fixed_dictionaries(required, optional=common | {"header_bits": st.just(8)}))
@@ -117,7 +117,8 @@ def scenarios(draw, triggers=PLAIN_TRIGGERS, silences=("ignore", "uniform"), lat
     )
     nodes = ["1", "2", "3"]
     listed = draw(st.lists(sensors(len(plant["A"]), [*nodes, "0"], triggers), min_size=1, max_size=3))
-    traffic = pick({"rate": 40}, {"period": "30 ms", "phase": "10 ms"}).map(lambda table: {**table, "node": "2"})
+    ends = pick({"node": "2"}, {"node": "0", "to": "3"}, {"node": "3", "to": "1"})
+    traffic = st.builds(dict.__or__, pick({"rate": 40}, {"period": "30 ms", "phase": "10 ms"}), ends)
     estimator = st.fixed_dictionaries(
         {"silence": st.sampled_from(silences), "late": st.sampled_from(lates)},
         optional={"model": st.just({"Q": 0.5, "sensors": {"*": {"R": 0.05}}})},

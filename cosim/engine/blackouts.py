@@ -98,8 +98,8 @@ def _rate(layout: Layout, silent: Sequence[Flow], bursty: Sequence[Link]) -> flo
     for place, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
         lost, arrives = chains.fates(flow)
         step = lost if place < len(silent) else lost + arrives
-        stated = isinstance(flow.origin, Sensor) and not flow.origin.random_phase
-        phase = float(flow.origin.phase / SECOND) * rate % 1 if stated else place / len(flows)
+        stated = flow.origin if isinstance(flow.origin, Sensor) and not flow.origin.random_phase else None
+        phase = float(stated.phase / SECOND) * rate % 1 if stated else place / len(flows)
         count = math.ceil(window * rate - 1e-9)
         packets += [((each + phase) * window / count, step) for each in range(count)]
     packets.sort(key=lambda packet: packet[0])

@@ -75,7 +75,7 @@ def tail_of(modes: Sequence[UnstableMode]) -> tuple[str, str] | None:
     if not mode.seen_by:
         why = f"{mode.name} is unstable, and no sensor sends anything of it. Add one that does, or give it no weight."
     else:
-        period = min(flow.origin.period or math.inf for flow in mode.seen_by) / SECOND
+        period = min(flow.origin.period for flow in mode.seen_by if isinstance(flow.origin, Sensor)) / SECOND
         goes_on, mean, variance = (
             f"{100 * math.exp(-rate * period):.3g}%" for rate in (mode.blackout_rate, mode.growth, 2 * mode.growth)
         )

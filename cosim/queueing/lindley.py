@@ -19,7 +19,8 @@ class Hops(NamedTuple):
     exponential: Ints
     loss: Floats
     retries: Ints
-    last: Ints  # whether it ends at the sink
+    last: Ints  # whether the packet goes no further
+    left: Ints  # the hops from its far end to the destination: negative on the acknowledgement's way back
     propagation: Ints  # hops by equally likely values
 
 
@@ -98,7 +99,7 @@ def _cross(
 
 @compiled
 def follow(hops: Hops, queues: Queues, state: Ints, starts: Ints, packets: Ints, arrivals: Ints, drops: Ints) -> None:
-    """Fill in when each packet reaches the sink, and whether a full buffer refused it.
+    """Fill in when each packet reaches its destination, and whether a full buffer refused it.
 
     `packets` has a row for each, in the order of hand-over: its time, first hop, number and whether it is sent.
     """
@@ -112,8 +113,8 @@ def follow(hops: Hops, queues: Queues, state: Ints, starts: Ints, packets: Ints,
             ready, packet, hop, real = packets[fresh, 0], fresh, packets[fresh, 1], packets[fresh, 3]
             fresh += 1
         end, lost, dropped = _cross(hops, queues, state, starts, hop, packets[packet, 2], ready, real == 1)
-        drops[packet] |= dropped
-        if hops.last[hop]:
+        if hops.left[hop] >= 0:
+            drops[packet] |= dropped
             arrivals[packet] = end
-        else:
+        if not hops.last[hop]:
             heapq.heappush(relayed, (end, packet, hop + 1, 0 if lost or dropped else real))

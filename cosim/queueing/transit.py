@@ -58,14 +58,21 @@ class Routes:
         self.layout, self._draw = layout, draw
         self._streams = Streams(seed=0, replication=-1 - draw)  # no run's own
         self.laws = {medium: delay_law(layout, medium) for medium in layout.carried}
-        self.routes = [layout.route(flow) if flow.rate else [] for flow in layout.flows]
+        self.routes = [layout.route(flow) if flow.rate and not flow.answers else [] for flow in layout.flows]
         self.traffic = [
             (index, flow)
             for index, flow in enumerate(layout.flows)
             if flow.role != SAMPLE and flow.rate and self.routes[index]
         ]
         self.delivery = np.array([layout.delivery(sensor) for sensor in layout.setup.sensors])
-        self.jitters = any(not isinstance(link.delay, int) for route in self.routes for link in route)
+        # A routed acknowledgement is its packet's way back: each hop of the round trip, with the bits that cross it.
+        self._trips = [
+            [(link, flow.bits) for link in route] for flow, route in zip(layout.flows, self.routes, strict=True)
+        ]
+        for flow, trip in zip(layout.flows, self._trips, strict=True):
+            if trip and (back := layout.answer_flows.get(flow)):
+                trip += [(link, back.bits) for link in layout.route(back)]
+        self.jitters = any(not isinstance(link.delay, int) for trip in self._trips for link, _ in trip)
 
     def loads(self) -> dict[str, float]:
         """For each channel in use, the share of its capacity that the laws take to be asked for."""
@@ -99,7 +106,7 @@ class Routes:
         return max(Routes(busier).loads().values()) > load * (1 + 1e-9)
 
     def _has_bursty_sensors(self, handovers: Handovers) -> bool:
-        retried = any(link.settings.retries and link.mean_loss for route in self.routes for link in route)
+        retried = any(link.settings.retries and link.mean_loss for trip in self._trips for link, _ in trip)
         return retried or handovers.chance.min() < 1 or any(law.exponential for law in self.laws.values())
 
     def transit(self, handovers: Handovers, effort: int) -> Transit:
@@ -107,7 +114,7 @@ class Routes:
         if closed := self._periodic_into_exponential(handovers):
             return closed
         hops, queues, entries = self._tables()
-        lengths = np.array([max(1, len(route)) for route in self.routes])
+        lengths = np.array([max(1, len(trip)) for trip in self._trips])
         hops_a_cycle = lengths[handovers.sensors].sum() + sum(
             flow.rate * lengths[index] * handovers.length / SECOND for index, flow in self.traffic
         )
@@ -125,7 +132,13 @@ class Routes:
         return run(margin + cycles // 20, cycles, margin)
 
     def _periodic_into_exponential(self, handovers: Handovers) -> Transit | None:
-        if self.traffic or self.jitters or len(handovers.times) > 1 or handovers.chance[0] < 1:
+        if (
+            self.traffic
+            or self.layout.answer_flows
+            or self.jitters
+            or len(handovers.times) > 1
+            or handovers.chance[0] < 1
+        ):
             return None
         route, flow = self.routes[handovers.sensors[0]], self.layout.flows[handovers.sensors[0]]
         if len(route) != 1 or route[0].mean_loss or not (law := self.laws[route[0].medium]).exponential:
@@ -151,9 +164,9 @@ class Routes:
         starts: list[list[float]] = []
         rows: list[tuple[Any, ...]] = []
         entries, spread = [], _PROPAGATIONS if self.jitters else 1
-        for flow, route in zip(self.layout.flows, self.routes, strict=True):
+        for route, trip in zip(self.routes, self._trips, strict=True):
             entries.append(len(rows))
-            for link in route:
+            for done, (link, bits) in enumerate(trip, 1):
                 law = self.laws[link.medium]
                 key = law.queue(link)
                 if key is not None and numbers.setdefault((link.medium, key), len(queues)) == len(queues):
@@ -161,15 +174,13 @@ class Routes:
                     queues.append((min(law.buffer, 100_000), table.frame if table else 0, table.room if table else 0))
                     excesses.append(float(exact_slot(table) * len(table.owners) - table.frame) if table else 0.0)
                     starts.append([place * table.length for place in table.places[link.source]] if table else [])
-                last, retries = link is route[-1], link.settings.retries
+                last, retries = done == len(trip), link.settings.retries
                 loss = link.mean_loss if retries or not last else 0.0  # Otherwise it changes no packet's timing.
                 queue = numbers.get((link.medium, key), -1)
-                service = law.service(link, flow.bits)
-                rows.append(
-                    (queue, service, law.exponential, loss, retries, last, _delays(link, spread, self._streams))
-                )
+                service, delays = law.service(link, bits), _delays(link, spread, self._streams)
+                rows.append((queue, service, law.exponential, loss, retries, last, len(route) - done, delays))
             if not route:
-                rows.append((-1, 0, False, 0.0, 0, True, np.zeros(spread)))
+                rows.append((-1, 0, False, 0.0, 0, True, 0, np.zeros(spread)))
         columns = zip(Hops._fields, zip(*rows, strict=True), strict=True)
         hops = Hops(**{name: np.array(column, dtype=float if name == "loss" else np.int64) for name, column in columns})
         buffer, frame, room = np.array(queues, dtype=np.int64).reshape(-1, 3).T.copy()

@@ -79,6 +79,13 @@ def test_nodes_out_of_each_others_way_share_a_slot():
     assert sorted(schedule.owners[1:]) == [("b",), ("d",)]
 
 
+def test_slots_for_the_way_out_follow_those_for_the_way_in():
+    sensors, network = {"a": {}, "s": {}}, links("ab", "bs")
+    rig = Rig(TDMA | {"slot": "4 ms", "slots": "auto"}, sensors, {"s": "a"}, network=network)
+    assert rig.network.media["net"].schedule.owners == (("a",), ("b",), ("s",), ("b",))
+    assert rig.send("a", 0).send("s", 8).run().arrivals() == [8, 16]
+
+
 def test_a_long_line_reuses_every_third_slot_and_packets_never_wait():
     channel, network = TDMA | {"slot": "4 ms", "slots": "auto"}, links("ab", "bc", "cd", "de", "ef", "fg", "gs")
     assert schedule_of(channel, network=network).owners == (("a", "d", "g"), ("b", "e"), ("c", "f"))
@@ -93,6 +100,7 @@ def test_no_two_transmissions_ever_conflict(size, seed, density, rerouted):
     rig = Rig(
         TDMA | {"slots": "auto", "shared": True},
         {node: {"period": 1 + int(node) % 2} for node in graph if node != "0"},
+        {str(node): str(seed * node // 7 % size) for node in range(1, size, 2) if seed % 3},
         network=links(*((edge, {}) for edge in graph.edges), sink="0", reroute=True),
         outages=[{"node": "1", "start": "50 ms"}] if rerouted else [],
     )

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from cosim.engine.preflight import Preflight, preflight
 from cosim.errors import ScenarioError
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
+from cosim.routing.flows import ACKNOWLEDGEMENT, COMMAND, SAMPLE, TRAFFIC
 from cosim.routing.layout import Layout
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND, show_time
 from cosim.study.notices import without_figures
 
+_ROLES = {TRAFFIC: " (traffic)", COMMAND: " (commands)", ACKNOWLEDGEMENT: " (acknowledgements)"}
 _MOST_ROUTES = 10
 _MOST_HOPS = 6
 _MOST_VARIANTS = 40
@@ -96,26 +98,28 @@ def _undetectable(checked: list[Checked]) -> list[str]:
 
 
 def routes(layout: Layout, policy: str) -> Grid:
-    """Each sensor's way to the sink; of many, the longest."""
-    setup = layout.setup
-    hops = {setup.sink: 0}
-    for node, link in layout.exits.items():
-        hops[node] = hops[link.target] + 1
-    sensors, notes = list(setup.sensors), []
-    if len(sensors) > _MOST_ROUTES:
-        mean = sum(hops.get(sensor.node, 0) for sensor in sensors) / len(sensors)
-        notes = [f"These are the longest of {len(sensors):,} routes, which have {mean:.3g} hops on average."]
-        sensors = sorted(sensors, key=lambda sensor: -hops.get(sensor.node, 0))[:_MOST_ROUTES]
+    """Each flow's way to its destination; of many, the longest."""
+    flows, notes = layout.flows, []
+    if len(flows) > _MOST_ROUTES:
+        mean = sum(len(layout.route(flow)) for flow in flows) / len(flows)
+        notes = [f"These are the longest of {len(flows):,} routes, which have {mean:.3g} hops on average."]
+        flows = sorted(flows, key=lambda flow: -len(layout.route(flow)))[:_MOST_ROUTES]
     rows = []
-    for sensor in sensors:
-        links = layout.route(sensor)
-        nodes = [sensor.node, *(link.target for link in links)]
+    for flow in flows:
+        links = layout.route(flow)
+        nodes = [flow.node, *(link.target for link in links)]
         nodes = nodes if len(nodes) <= _MOST_HOPS else [*nodes[:3], "…", *nodes[-2:]]
-        transit = sum(link.mean_delay + link.airtime(sensor.payload_bits) for link in links) / SECOND
-        figures = [str(len(links)), quantity(transit, "time"), percent(layout.delivery(sensor))]
-        rows.append([sensor.name, " → ".join(nodes), *figures])
+        transit = sum(link.mean_delay + link.airtime(flow.bits) for link in links) / SECOND
+        figures = [str(len(links)), quantity(transit, "time"), percent(layout.delivery(flow))]
+        rows.append([flow.name + _ROLES.get(flow.role, ""), " → ".join(nodes), *figures])
     notes += ["Transit is airtime and propagation, without waiting. Delivery counts only losses on the air."]
-    headers = ["sensor", "route", "hops", "transit", "delivery"]
+    headers = [
+        "sensor" if all(flow.role == SAMPLE for flow in flows) else "flow",
+        "route",
+        "hops",
+        "transit",
+        "delivery",
+    ]
     return Grid(headers, rows, f"Routes of {policy}", left=2, optional=["transit", "hops"], notes=notes)
 
 

@@ -44,12 +44,14 @@ def summary(graph: nx.DiGraph, layout: Layout | None) -> Grid:
     if layout is None:
         for name, dimension in (("delay", "time"), ("bitrate", "bitrate"), ("delivery", "ratio")):
             if values := nx.get_edge_attributes(graph, name).values():
-                ends = dict.fromkeys(quantity(end(values), dimension) for end in (min, max))
+                ends = dict.fromkeys(quantity(pick(values), dimension) for pick in (min, max))
                 rows.append([name, " to ".join(ends)])
     else:
-        longest = max(len(layout.route(node)) for node in {sensor.node for sensor in layout.setup.sensors})
+        longest = max(len(layout.route(sensor)) for sensor in layout.setup.sensors)
+        is_central = all(sensor.destination == layout.setup.sink for sensor in layout.setup.sensors)
+        end = "the sink" if is_central else "their estimators"
         rows.append(["sink", layout.setup.sink])
-        rows.append(["sensors", f"{len(layout.setup.sensors):,}, up to {counted(longest, 'hop')} from the sink"])
+        rows.append(["sensors", f"{len(layout.setup.sensors):,}, up to {counted(longest, 'hop')} from {end}"])
     return Grid(["", ""], rows, left=2)
 
 
