@@ -9,6 +9,7 @@ from cosim.cli.guard import BAD_INPUT, FAILED
 from cosim.cli.options import File, Format, Out, Overwrite, Scheduler, Settings, TableFormat, Workers
 
 if TYPE_CHECKING:
+    from cosim.report.verdict.sentences import Verdict
     from cosim.study.results import Results
 
 
@@ -60,17 +61,28 @@ def compare(
 
 
 def show_study(results: "Results") -> None:
+    """The verdict, and then the table. Where that pushes the answer off the screen, it comes again at the end."""
     from cosim.report.tables import results as tables
-    from cosim.report.verdict import sentences as ranking
 
+    verdict, grid = show_verdict(results), tables.ranking(results)
+    console.say()
     console.say(f"{results.manifest['name']}: {tables.scope(results)}", "bold")
     for text in results.manifest["notes"]:
         console.tell(text, "dim")
-    console.say()
-    console.show(tables.ranking(results))
-    console.say()
-    for place, text in enumerate(ranking.findings(results)):
-        console.tell(text, "" if place else "bold")
+    console.show(grid)
+    if console.scrolls(len(grid.rows) + 2 * len(verdict.points) + 10):
+        console.say()
+        console.tell(verdict.gain, lead=verdict.answer)
+
+
+def show_verdict(results: "Results") -> "Verdict":
+    from cosim.report.verdict.sentences import judge
+
+    verdict = judge(results)
+    console.tell(verdict.gain, lead=verdict.answer)
+    for point in verdict.points:
+        console.tell(f"- {point}", indent=2)
+    return verdict
 
 
 def show_missing(results: "Results") -> None:

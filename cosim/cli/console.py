@@ -24,15 +24,22 @@ def say(text: str = "", style: str = "") -> None:
     _print(sys.stdout, Text(_spell(text, sys.stdout), style))
 
 
-def tell(text: str, style: str = "", *, indent: int = 0) -> None:
-    """A paragraph of the result. Only a terminal gets it wrapped, so that elsewhere it can be searched."""
-    text = _spell(text, sys.stdout)
+def tell(text: str, style: str = "", *, indent: int = 0, lead: str = "") -> None:
+    """A paragraph of the result, after a bold `lead`. Only a terminal wraps it, so that a file can be searched."""
+    text = _spell(f"{lead} {text}".strip() if lead else text, sys.stdout)
     if _is_terminal(sys.stdout):
         width = max(indent + 20, min(_width(), 110))
         text = textwrap.fill(
             text, width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
         )
-    _print(sys.stdout, Text(text, style))
+    paragraph = Text(text, style)
+    paragraph.stylize("bold", 0, len(_spell(lead, sys.stdout)))
+    _print(sys.stdout, paragraph)
+
+
+def scrolls(lines: int) -> bool:
+    """Whether so many lines would push the first of them off the screen."""
+    return _is_terminal(sys.stdout) and lines > shutil.get_terminal_size().lines
 
 
 def show(grid: Grid) -> None:
@@ -66,9 +73,8 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    bar = Progress(
-        *columns, console=Console(file=sys.stderr), transient=True, redirect_stdout=False, redirect_stderr=False
-    )
+    # What goes to standard error meanwhile, such as the notice of compiling, is printed above the bar.
+    bar = Progress(*columns, console=Console(file=sys.stderr), transient=True, redirect_stdout=False)
     task = bar.add_task(_spell(label, sys.stderr), total=None)
     held: list[warnings.WarningMessage] = []  # until the bar is gone, which they would tear
     try:

@@ -30,7 +30,7 @@ def run(
     --out it also writes the tables and figures.
     """
     from cosim.api.simulate import results_of, simulate
-    from cosim.report.entries import describe
+    from cosim.report.keys import Terms
     from cosim.report.tables import results as tables
 
     if out is None and (trace or every):
@@ -50,7 +50,7 @@ def run(
         )
     results = results_of(done, traces=out is not None)
     (variant,) = results.manifest["variants"]
-    where = f" at {describe(results, variant['point'])}" if variant["point"] else ""
+    where = f", {Terms(results.manifest).label(variant['point'])}" if variant["point"] else ""
     console.say(f"{scenario.name}: {variant['policy']}{where}, replication {replication}", "bold")
     for text in results.manifest["notes"]:
         console.tell(text, "dim")

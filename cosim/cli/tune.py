@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from cosim.cli import console, options
-from cosim.cli.compare import show_missing
+from cosim.cli.compare import show_missing, show_verdict
 from cosim.cli.options import File, Format, Out, Overwrite, Policy, Scheduler, Settings, TableFormat, Workers
 from cosim.errors import ScenarioError
 from cosim.report.text import Grid, counted
@@ -47,7 +47,6 @@ def tune(
     """
     from cosim.api.tune import tune
     from cosim.report.tables import results as tables
-    from cosim.report.verdict import sentences as ranking
     from cosim.study.spelling import inline
 
     keys = dict(map(_bounds, vary))
@@ -72,16 +71,14 @@ def tune(
             overwrite=overwrite,
             progress=advance,
         )
+    show_verdict(tuning.study)
+    console.say()
     console.say(f"{scenario.name}: the best of {counted(len(tuning.candidates), 'candidate')}", "bold")
     console.say()
     console.show(Grid(["key", "value"], [[key, inline(value)] for key, value in tuning.overrides.items()], left=2))
     console.say()
     console.say(f"On {counted(scenario.replications, 'fresh replication')}:")
     console.show(tables.ranking(tuning.study))
-    console.say()
-    console.tell(tuning.study.manifest.get("answer") or ranking.verdict(tuning.study), "bold")
-    for text in tuning.study.manifest.get("evidence", ()):
-        console.tell(text)
     if out is not None:
         console.note(f"Wrote {out / 'tuned.toml'}, with the candidates and the report beside it.")
     show_missing(tuning.study)

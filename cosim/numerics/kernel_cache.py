@@ -7,6 +7,8 @@ import contextlib
 import enum
 import functools
 import hashlib
+import logging
+import os
 import pickle
 import sys
 import uuid
@@ -20,6 +22,8 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+_ANNOUNCED = "_COSIM_COMPILING"  # In the environment, so that workers do not repeat what their parent has said.
+
 
 class KernelCache(FunctionCache):
     """Numba chooses the folder, and raises RuntimeError if it can write to none."""
@@ -27,6 +31,13 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file = _Files(function, Path(self.cache_path))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """None makes Numba compile, which would look like a hang if nothing were said."""
+        if (found := super().load_overload(sig, target_context)) is None and _ANNOUNCED not in os.environ:
+            os.environ[_ANNOUNCED] = "1"
+            logging.getLogger("cosim").warning("Compiling for this machine. It takes up to a minute, and is done once.")
+        return found
 
 
 class _Files:

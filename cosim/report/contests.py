@@ -1,14 +1,14 @@
 """The ranking, sweep point by sweep point."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from cosim.report.entries import Entry, by_policy, by_rank, grouped, shared_keys
-from cosim.study.results import Results
+from cosim.report.entries import Entry, by_contender, by_policy, by_rank, grouped
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Contest:
     """All that ran at one point of the study's sweep."""
 
@@ -21,11 +21,11 @@ class Contest:
 
     @cached_property
     def _policies(self) -> list[list[Entry]]:
-        return list(by_policy(entry for entry in self.entries if entry.rank).values())
+        return list(by_contender(entry for entry in self.entries if entry.rank).values())
 
     @property
     def leaders(self) -> list[Entry]:
-        """The best, and that of each other policy which has the same error in every run. In the scenario's order."""
+        """The best, and that of each other policy which has the same score in every run. In the scenario's order."""
         return sorted((own[0] for own in self._policies if own[0].rank == 1), key=lambda entry: entry.place)
 
     @property
@@ -41,18 +41,19 @@ class Contest:
         return min(losers, key=lambda entry: not entry.saving.high <= 0, default=None)
 
 
-def contests(results: Results, found: list[Entry]) -> list[Contest]:
-    gauge = load_gauge(found)
+def contests(found: list[Entry], apart: Sequence[str]) -> list[Contest]:
+    """One for each value of the keys `apart`, which must be those that the entries were ranked by."""
+    gauge = load_gauge(found, apart)
     return [
         Contest(sorted(group, key=by_rank), max((e.offered_load for e in group if e.policy == gauge), default=math.nan))
-        for group in grouped(found, shared_keys(results))
+        for group in grouped(found, apart)
     ]
 
 
-def load_gauge(found: list[Entry]) -> str | None:
+def load_gauge(found: list[Entry], keys: Sequence[str]) -> str | None:
     """The first policy whose offered load is known beforehand and moves with the sweep, to measure the sweep by."""
     for policy, group in by_policy(found).items():
         loads = {entry.offered_load for entry in group}
-        if len(loads) > 1 and all(map(math.isfinite, loads)) and all(entry.name == policy for entry in group):
+        if len(loads) > 1 and all(map(math.isfinite, loads)) and len(grouped(group, keys)) == len(group):
             return policy
     return None

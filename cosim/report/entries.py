@@ -10,9 +10,11 @@ import numpy as np
 from cosim.engine.tails import HEAVY, INFINITE
 from cosim.errors import ScenarioError, suggest
 from cosim.numerics.arrays import Floats
-from cosim.report.text import setting
-from cosim.study.results import Results, VariantNotes, row_numbers
-from cosim.study.statistics.intervals import Saving, interval, saving
+from cosim.report.keys import Terms
+from cosim.report.metrics import Metric
+from cosim.scenario.values.keys import overlap, split
+from cosim.study.results import Results, VariantNotes, confidence_of, objective_of, row_numbers
+from cosim.study.statistics.intervals import Gain, Saving, advantage, interval
 from cosim.study.statistics.ranking import by_variant, ranking_table
 
 _MOST_POLICIES = 18
@@ -25,21 +27,24 @@ class Entry:
     variant: VariantNotes
     place: int  # of its policy in the scenario, which fixes its colour
     name: str  # its policy, with the values of any sweep of the policy's own
+    contender: str  # what a verdict calls it: its policy, or its setting where there is only one policy
     mean: dict[str, float]
     margin: dict[str, float]  # half of the 95% interval
-    errors: Floats  # `mse` by replication
+    objective: Metric
+    scores: Floats  # the objective by replication
     # Its row of the study's ranking:
     runs: int
     rank: int  # 0 if it has none
     beaten: bool
     unranked: str  # why it has no rank
+    diverged: int  # runs
     saving: Saving  # against the best, or for the best against the next
     confidence: float
     replications_needed: float
 
     def saving_against(self, other: "Entry") -> Saving:
         """For any two rivals, as the ranking compares them. Its confidence allows for every such pair."""
-        return saving(self.errors, other.errors, self.confidence)
+        return advantage(self.scores, other.scores, self.confidence, self.objective.column.more_is_better)
 
     @property
     def policy(self) -> str:
@@ -50,8 +55,23 @@ class Entry:
         return self.variant["point"]
 
     @property
-    def mse(self) -> float:
-        return self.mean["mse"]
+    def score(self) -> float:
+        """The mean of the objective."""
+        return self.mean[self.objective.name]
+
+    @property
+    def loss(self) -> float:
+        """The score, signed so that less is better."""
+        return -self.score if self.objective.column.more_is_better else self.score
+
+    @property
+    def bitrate(self) -> float:
+        return self.mean.get("channel_bitrate", math.nan)
+
+    def planned(self, key: str) -> list[Any]:
+        """The values that its plan put in the place of a swept key's."""
+        path, overrides = split(key), self.variant.get("overrides", {})
+        return [value for other, value in overrides.items() if overlap(split(other), path)]
 
     @property
     def offered_load(self) -> float:
@@ -61,46 +81,57 @@ class Entry:
         return most if most and math.isclose(least, most) else math.nan
 
 
-def entries(results: Results, *, as_one: bool = False) -> list[Entry]:
-    """With `as_one`, each is ranked against those at all sweep points, as suits a study of one policy."""
+def entries(results: Results, apart: Sequence[str] | None = None) -> list[Entry]:
+    """Each is ranked against those that agree with it on the keys `apart`: by default those of the study's sweep."""
     manifest, runs, ranking = results.manifest, results.runs, results.ranking
-    if as_one:
+    if apart is not None and set(apart) != set(varied(results, shared_keys(results))):
         tails = {place: why for place, why in enumerate(ranking["unranked"]) if isinstance(why, str)}
-        ranking = ranking_table(manifest, runs, tails, as_one=True)
-    metrics = metrics_of(results)
+        regrouped = manifest.copy()
+        regrouped["swept"] = {key: {**swept, "shared": key in apart} for key, swept in manifest["swept"].items()}
+        ranking = ranking_table(regrouped, runs, tails)
+    metrics, terms, objective = metrics_of(results), Terms(manifest), objective_in(results)
     values: Floats = runs.reindex(columns=metrics).to_numpy(dtype=float, na_value=np.nan)
-    errors = by_variant(manifest, runs, "mse")
-    own = [key for key, swept in manifest["swept"].items() if not swept["shared"]]
+    scores = by_variant(manifest, runs, objective.name)
+    own = varied(results, [key for key, swept in manifest["swept"].items() if not swept["shared"]])
     standings = ranking.assign(rank=ranking["rank"].fillna(0), unranked=ranking["unranked"].fillna(""))
     found = []
-    for variant, rows, row, own_errors in zip(
-        manifest["variants"], row_numbers(manifest, runs), standings.to_dict("records"), errors.T, strict=True
+    for variant, rows, row, own_scores in zip(
+        manifest["variants"], row_numbers(manifest, runs), standings.to_dict("records"), scores.T, strict=True
     ):
-        _, mean, _, high = interval(values[rows])
-        label = describe(results, variant["point"], own, brief=True)
+        _, mean, _, high = interval(values[rows], confidence_of(manifest))
+        label = terms.label(variant["point"], own, brief=True)
         with np.errstate(invalid="ignore"):
             margin = dict(zip(metrics, (high - mean).tolist(), strict=True))
         if row["unranked"] in (HEAVY, INFINITE):
-            margin |= {"mse": math.nan, "predicted_mse": math.nan}
+            margin |= dict.fromkeys(("mse", "predicted_mse", "cost"), math.nan)
+        kind = Gain if objective.column.more_is_better else Saving
         found.append(
             Entry(
                 variant,
                 manifest["policies"].index(variant["policy"]),
                 f"{variant['policy']} ({label})" if label else variant["policy"],
-                dict(zip(metrics, mean.tolist(), strict=True)),
-                margin,
-                own_errors,
+                variant["policy"],
+                dict(zip(metrics, mean.tolist(), strict=True)) | {objective.name: row["mean"]},
+                margin | {objective.name: row["high"] - row["mean"]},
+                objective,
+                own_scores,
                 runs=row["n"],
-                saving=Saving(row["saving"], row["saving_low"], row["saving_high"]),
+                diverged=row.get("diverged", 0),
+                saving=kind(row["saving"], row["saving_low"], row["saving_high"]),
                 **{name: row[name] for name in ("rank", "beaten", "unranked", "confidence", "replications_needed")},
             )
         )
     return found
 
 
+def objective_in(results: Results) -> Metric:
+    return Metric(objective_of(results.manifest).name)
+
+
 def metrics_of(results: Results) -> list[str]:
     keys = {"policy", "replication", *results.manifest["swept"]}
-    return list(dict.fromkeys(["mse", *(column for column in results.runs.columns if column not in keys)]))
+    columns = (column for column in results.runs.columns if column not in keys)
+    return list(dict.fromkeys(["mse", objective_in(results).name, *columns]))
 
 
 def grouped(found: Iterable[Entry], keys: Sequence[str]) -> list[list[Entry]]:
@@ -109,6 +140,13 @@ def grouped(found: Iterable[Entry], keys: Sequence[str]) -> list[list[Entry]]:
     for entry in found:
         groups.setdefault(tuple(map(entry.point.get, keys)), []).append(entry)
     return list(groups.values())
+
+
+def by_contender(found: Iterable[Entry]) -> dict[str, list[Entry]]:
+    groups: dict[str, list[Entry]] = {}
+    for entry in found:
+        groups.setdefault(entry.contender, []).append(entry)
+    return groups
 
 
 def by_policy(found: Iterable[Entry]) -> dict[str, list[Entry]]:
@@ -122,21 +160,20 @@ def shared_keys(results: Results) -> list[str]:
     return [key for key, swept in results.manifest["swept"].items() if swept["shared"]]
 
 
-def value_of(results: Results, key: str, value: Any) -> str:
-    return setting(value, results.manifest["swept"][key]["dimension"])
+def conditions(results: Results) -> list[str]:
+    """The swept keys that change the problem. The others are settings, which the user is free to choose."""
+    return [key for key, swept in results.manifest["swept"].items() if swept["condition"]]
 
 
-def describe(results: Results, point: dict[str, Any], keys: Iterable[str] | None = None, *, brief: bool = False) -> str:
-    """Such as "sensors.*.period = 40 ms". If `brief`, a key goes by its last part where that tells it apart."""
-    keys = [key for key in (point if keys is None else keys) if key in point]
-    names = [key.rpartition(".")[2] for key in keys]
-    names = names if brief and len(set(names)) == len(names) and '"' not in "".join(names) else keys
-    return ", ".join(f"{name} = {value_of(results, key, point[key])}" for name, key in zip(names, keys, strict=True))
+def varied(results: Results, keys: Iterable[str]) -> list[str]:
+    """Those that take more than one value."""
+    points = [variant["point"] for variant in results.manifest["variants"]]
+    return [key for key in keys if len({point[key] for point in points if key in point}) > 1]
 
 
 def by_rank(entry: Entry) -> tuple[bool, bool, float]:
-    """A sort key: least error first, then entries that are not ranked, and last those with no runs."""
-    return not entry.rank, not entry.runs, entry.mse if entry.runs else 0.0
+    """A sort key: the best first, then entries that are not ranked, and last those with no runs."""
+    return not entry.rank, not entry.runs, entry.loss if entry.runs else 0.0
 
 
 def leading(found: list[Entry]) -> list[Entry]:
@@ -175,8 +212,9 @@ def traced(results: Results, policy: str | None = None) -> list[Entry]:
 
 
 def caption(results: Results, entry: Entry) -> str:
-    where = describe(results, entry.point, brief=len(entry.point) > 1)
-    return f"{entry.policy} at {where}" if where else entry.policy
+    keys = [key for key in entry.point if not entry.planned(key)]
+    where = Terms(results.manifest).label(entry.point, keys, brief=len(keys) > 1)
+    return f"{entry.policy}, {where}" if where else entry.policy
 
 
 def _require_policy(results: Results, policy: str | None) -> None:

@@ -12,9 +12,12 @@ import jinja2
 
 from cosim.errors import CosimWarning
 from cosim.files.text.documents import to_toml
+from cosim.report.entries import conditions, entries, grouped, objective_in
+from cosim.report.keys import Terms
 from cosim.report.tables import results as tables
 from cosim.report.text import Grid, printable
-from cosim.report.verdict import sentences as ranking
+from cosim.report.verdict.sentences import Verdict, judge
+from cosim.report.verdict.standings import is_same_rate
 from cosim.study.results import Results
 
 if TYPE_CHECKING:
@@ -27,9 +30,10 @@ _MOST_SCENARIO = 200_000  # characters; a scenario may hold whole matrices
 
 @dataclass(frozen=True)
 class _Image:
-    """A figure inside the page, or the reason that there is none."""
+    """A figure inside the page. One with no `source` is left out, and has a `reason` only if it failed."""
 
     source: str = ""
+    title: str = ""
     reason: str = ""
     panels: bool = False
     png: bytes = b""
@@ -54,13 +58,14 @@ def fragment(results: Results) -> str:
         title = f"{name}: {results.manifest['policies'][0]}"
         return tables_html(title, [tables.run_figures(results), tables.run_sensors(results)], warnings=cautions)
     grids = [tables.ranking(results, _NOTEBOOK_ROWS)]
-    return tables_html(f"{name}: {tables.scope(results)}", grids, " ".join(ranking.findings(results)), cautions)
+    return tables_html(f"{name}: {tables.scope(results)}", grids, judge(results), cautions)
 
 
-def tables_html(title: str, grids: Sequence[Grid], lead: str = "", warnings: Iterable[str] = ()) -> str:
+def tables_html(title: str, grids: Sequence[Grid], lead: Verdict | str = "", warnings: Iterable[str] = ()) -> str:
     """Any result for a notebook, in the colours of its theme."""
     template = _templates().get_template("fragment.html")
-    return template.render(title=title, grids=grids, lead=lead, warnings=list(warnings))
+    verdict = lead if isinstance(lead, Verdict) else Verdict("", lead, [])
+    return template.render(title=title, grids=grids, verdict=verdict, warnings=list(warnings))
 
 
 def _images(results: Results, saved: Sequence[str]) -> dict[str, _Image]:
@@ -68,14 +73,28 @@ def _images(results: Results, saved: Sequence[str]) -> dict[str, _Image]:
         catalogue as figures,  # Matplotlib is slow to load, and a notebook's tables do not need it.
     )
 
-    images = {}
-    for kind in figures.KINDS:
+    images = dict.fromkeys(figures.KINDS, _Image())
+    for kind in [kind for kind in images if kind not in _idle(results)]:
         try:
             images[kind] = _embed(figures.plot(results, kind), with_png=kind in saved)
         except (ArithmeticError, ValueError) as error:  # Numbers near the end of floating point defeat an axis.
             images[kind] = _Image(reason=f"The figure {kind!r} could not be drawn: {error}.")
             warnings.warn(images[kind].reason, CosimWarning, stacklevel=2)
     return images
+
+
+def _idle(results: Results) -> list[str]:
+    """The figures that could be drawn, but would say nothing that the table does not."""
+    found = [entry for entry in entries(results) if entry.runs]
+    rivals = grouped(found, conditions(results))
+    rates = ([entry.bitrate for entry in group] for group in rivals)
+    is_busy = any(entry.mean.get("utilization") for entry in found)
+    idle = {
+        "error": len(found) < 2,
+        "front": all(is_same_rate(min(each), max(each)) for each in rates),
+        "topology": not is_busy and all(len(each["nodes"]) <= 2 for each in results.manifest.get("topologies", ())),
+    }
+    return [kind for kind, is_idle in idle.items() if is_idle]
 
 
 def _scenario(document: dict[str, Any]) -> tuple[str, str]:
@@ -97,7 +116,7 @@ def _page(results: Results, images: dict[str, _Image]) -> str:
     from cosim.report.figures import style
 
     manifest = results.manifest
-    verdict, *more = ranking.findings(results)
+    failures = [image.reason for image in images.values() if image.reason]
     scenario, file = _scenario(manifest["scenario"])
     return (
         _templates()
@@ -106,13 +125,15 @@ def _page(results: Results, images: dict[str, _Image]) -> str:
             manifest=manifest,
             description=manifest["scenario"].get("description", ""),
             scope=tables.scope(results),
-            verdict=verdict,
-            findings=more,
+            verdict=judge(results),
+            objective=objective_in(results),
+            front_metric=tables.front_metric(results),
+            terms=Terms(manifest),
             images=images,
             ranking=tables.ranking(results),
             fronts=tables.fronts(results),
             missing=tables.missing(results),
-            warnings=[text for text in results.warnings if text not in results.manifest["notes"]],
+            warnings=[text for text in results.warnings if text not in results.manifest["notes"]] + failures,
             scenario=scenario,
             file=file,
             colours={policy: style.colour(place) for place, policy in enumerate(manifest["policies"])},
@@ -123,12 +144,14 @@ def _page(results: Results, images: dict[str, _Image]) -> str:
 def _embed(figure: "Figure", *, with_png: bool) -> _Image:
     from cosim.report.figures import style
 
-    if reason := style.why_empty(figure):
-        return _Image(reason=reason)
+    if style.why_empty(figure):
+        return _Image()
     svg = base64.b64encode(style.render(figure, "svg")).decode()
     figure.set_layout_engine("none")  # Laying it out again for the PNG would double the time.
     png = style.render(figure, "png") if with_png else b""
-    return _Image(f"data:image/svg+xml;base64,{svg}", panels=figure.get_figwidth() > 7, png=png)
+    return _Image(
+        f"data:image/svg+xml;base64,{svg}", str(figure.get_label()), panels=figure.get_figwidth() > 7, png=png
+    )
 
 
 @cache

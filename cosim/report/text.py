@@ -10,29 +10,6 @@ from cosim.files.text.units import format_quantity
 
 NOTHING = "–"
 
-# Each figure's name in a sentence, and its dimension.
-METRICS: dict[str, tuple[str, str | None]] = {
-    "mse": ("mean squared error", None),
-    "predicted_mse": ("error that the filter expects", None),
-    "planned_mse": ("error that the plan expects", None),
-    "nees": ("normalized error, 1 for an honest filter", None),
-    "mean_age": ("mean age of the newest sample", "time"),
-    "mean_delay": ("mean delay", "time"),
-    "p95_delay": ("95th percentile of delay", "time"),
-    "max_delay": ("longest delay", "time"),
-    "packets_sent": ("packets handed to the network", None),
-    "packets_delivered": ("packets that arrived", None),
-    "packets_lost": ("packets lost on the air", None),
-    "packets_dropped": ("packets refused or replaced in a buffer", None),
-    "packets_in_flight": ("packets under way at the end", None),
-    "packets_too_late": ("packets older than the horizon", None),
-    "delivery_ratio": ("share of packets delivered", "ratio"),
-    "offered_bitrate": ("payload bit rate", "bitrate"),
-    "channel_bitrate": ("bit rate on the air", "bitrate"),
-    "utilization": ("busy share of the busiest channel", "ratio"),
-    "energy": ("energy used", "energy"),
-    "first_death": ("first flat battery", "time"),
-}
 _REORDERING = frozenset("\u061c\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069\ufffe\uffff")
 
 
@@ -92,9 +69,13 @@ def quantity(value: float, dimension: str | None, digits: int = 3) -> str:
 
 def figure_of(metric: str, value: float) -> str:
     """One of a run's figures, with its unit."""
-    if metric.startswith("packets_") and math.isfinite(value):
+    from cosim.scenario.values.columns import COLUMNS  # It loads NumPy, which the command line's help does without.
+
+    if metric.startswith(("packets_", "commands_", "diverged")) and math.isfinite(value):
         return f"{value:.0f}" if value == round(value) or value >= 100 else f"{value:.1f}"
-    return quantity(value, METRICS.get(metric, ("", None))[1])
+    return (
+        "infinite" if value == math.inf else quantity(value, COLUMNS[metric].dimension if metric in COLUMNS else None)
+    )
 
 
 def setting(value: Any, dimension: str | None = None) -> str:
@@ -110,10 +91,10 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def listed(items: Sequence[str], most: int = 4) -> str:
+def listed(items: Sequence[str], most: int = 4, word: str = "and") -> str:
     """As in a sentence: "a, b and c", or "a, b and 7 more"."""
     shown = list(items) if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+    return f" {word} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def test_run_writes_a_thinned_trace_and_figures(cosim):
     chosen = ("--policy", "half", "--replication", 2, "--set", "sensors.probe.period=200ms")
     status, out, _ = cosim("run", "small.toml", *chosen, "--out", "one", "--every", 10, "--format", "parquet")
     assert status == 0
-    assert out.startswith("small: half at sensors.probe.period = 200 ms, replication 2")
+    assert out.startswith("small: half, sampling period 200 ms, replication 2")
     assert re.search(r"packets_sent .* 10\n", out)
     assert len(pd.read_parquet("one/estimates.parquet")) == 20  # 200 ticks of 20 ms
     assert Path("one/trace.png").read_bytes().startswith(b"\x89PNG")

@@ -55,7 +55,7 @@ def test_failed_runs_exit_1_and_the_others_are_ranked(cosim):
     status, out, err = cosim("compare", "small.toml", "--set", "plant.A=12", "--set", "sensors.probe.period=50ms")
     assert status == 1
     assert [line.split()[0] for line in out.splitlines() if "missing" in line] == ["doomed"]
-    assert re.search("^every (has the least error|estimates best)", out, re.MULTILINE)
+    assert re.search("^Best.*: every", out, re.MULTILINE)
     (line,) = [line for line in err.splitlines() if line.startswith("missing: ")]
     assert "lacks 3 runs" in line
     assert "cosim run" in line

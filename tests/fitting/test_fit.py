@@ -3,7 +3,7 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.report.verdict.packet_savings import fewer_packets
+from cosim.report.verdict.sentences import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 
@@ -21,7 +21,7 @@ def test_two_commands_go_from_a_log_to_a_saving(write_log, walk, tmp_path, monke
     monkeypatch.chdir(tmp_path / "new")
     assert main(["compare", "folder/log.toml", "--workers", "1"]) == 0
     printed = capsys.readouterr()
-    assert printed.out.index("keeps the error of periodic") < printed.out.index("every_sample estimates best")
+    assert printed.out.index("keeps the error of periodic") < printed.out.index("every_sample has the least error")
     assert (printed.out + printed.err).count("full-rate recording") == 1
     assert "ne replication" not in printed.out + printed.err
 
@@ -31,7 +31,7 @@ def test_the_saving_is_read_off_the_runs(write_log, walk):
     runs = study.runs
     rival = runs[runs["policy"] == "periodic"].iloc[0]
     able = runs[(runs["policy"] == "send_on_delta") & (runs["mse"] <= rival["mse"])]
-    assert f"with {able['packets_sent'].min() / 150:.0%} of its packets" in fewer_packets(study)
+    assert f"with {able['packets_sent'].min() / 150:.0%} of its packets" in judge(study).gain
 
 
 def test_nothing_is_overwritten_unasked(write_log, walk, tmp_path):

@@ -69,6 +69,18 @@ def toy(tmp_path, monkeypatch):
     package.forget()
 
 
+def test_compiling_is_announced_once_and_loading_is_not(toy, monkeypatch, caplog):
+    monkeypatch.setattr("os.environ", {})
+    toy.run()
+    toy.edit("constants", "GAIN = 2", "GAIN = 3")
+    toy.run()
+    assert len(caplog.messages) == 1
+    assert caplog.messages[0].startswith("Compiling")
+    monkeypatch.setattr("os.environ", {})
+    assert toy.run()[1]
+    assert len(caplog.messages) == 1
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "expected"),
     [

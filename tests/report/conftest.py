@@ -1,5 +1,6 @@
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -49,19 +50,26 @@ def hostile(compare):
 
 @pytest.fixture(scope="session")
 def made():
-    """Results with stated errors: ``{(policy, period or None): [mse of each replication]}``."""
+    """Results with stated errors: ``{(policy, period or None): [mse of each replication]}``.
 
-    def make(errors, planned=None, loads=None, tails=None, packets=None, certain=False):
+    `key` sweeps a condition in place of the period. `columns` gives other figures in the same way as `errors`.
+    """
+
+    def make(
+        errors, planned=None, loads=None, tails=None, packets=None, certain=False, key=None, objective="mse", **columns
+    ):
         variants, runs = [], []
         for (policy, period), values in errors.items():
-            point = {} if period is None else {"period": period}
+            point = {} if period is None else {key or "sensors.*.period": period}
             load = {"bus": [loads[period]] * 2} if loads else {}
             variants.append({"policy": policy, "point": point, "loads": load, "topology": None})
             figures = {"planned_mse": (planned or {}).get(policy, float("nan")), "channel_bitrate": 1234.0}
             figures |= {"mean_delay": 0.0123, "delivery_ratio": 0.875, "utilization": 0.456, "nees": 1.0}
             figures |= {"packets_sent": packets[policy]} if packets else {}
-            runs += [{"policy": policy, **point, "replication": i, "mse": v, **figures} for i, v in enumerate(values)]
-        swept = {key: {"dimension": "time", "shared": True, "condition": False} for key in variants[0]["point"]}
+            for i, value in enumerate(values):
+                more = {name: np.broadcast_to(each[policy, period], len(values))[i] for name, each in columns.items()}
+                runs.append({"policy": policy, **point, "replication": i, "mse": value, **figures, **more})
+        swept = {each: {"dimension": None, "shared": True, "condition": bool(key)} for each in variants[0]["point"]}
         manifest = {
             "name": "made",
             "scenario": {},
@@ -70,6 +78,7 @@ def made():
             "replications": max(map(len, errors.values())),
             "swept": swept,
             "certain": certain,
+            "objective": objective,
             "variants": variants,
             **{key: {} for key in ("inputs", "versions")},
             **{key: [] for key in ("notes", "warnings")},

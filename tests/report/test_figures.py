@@ -37,6 +37,22 @@ def test_any_figure_can_stand_against_load(swept):
     assert axes.lines[0].get_xdata() == pytest.approx([0.16, 0.64, 1.6])
 
 
+def test_seeds_get_no_line_and_a_loss_is_named_in_words(made):
+    errors = {("a", 0.5): [2, 2], ("a", 0.25): [1, 1]}
+    figure = plot(made(errors, key="channels.radio.loss"))
+    assert figure.get_label() == "Error against loss on the radio"
+    assert {"loss on the radio", "25%", "50%"} <= set(texts(figure))
+    assert figure.axes[0].lines[0].get_linestyle() == "-"
+    assert plot(made({("a", 4): [2], ("a", 2): [1]}, key="seed")).axes[0].lines[0].get_linestyle() == "None"
+
+
+def test_a_saved_pdf_embeds_real_fonts(made, tmp_path):
+    plot(made({("a", None): [1], ("b", None): [2]})).savefig(tmp_path / "figure.pdf")
+    content = (tmp_path / "figure.pdf").read_bytes()
+    assert b"/FontFile2" in content
+    assert b"/Type3" not in content
+
+
 def test_colours_stay_with_their_policy(swept):
     for kind in ("error", "front", "delay", "age"):
         (legend,) = plot(swept, kind).legends

@@ -10,7 +10,7 @@ import pytest
 
 import cosim
 from cosim.report import page
-from cosim.report.verdict.sentences import findings
+from cosim.report.verdict.sentences import judge
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
@@ -35,11 +35,10 @@ def report(hostile):
     return page.render(hostile)
 
 
-def test_the_sections_come_in_order(report):
+def test_the_sections_fit_the_sweep_and_none_is_empty(report):
     assert re.findall("<h2>(.*)</h2>", report) == [
-        "Error against load",
+        "Error against sampling period",
         "Error against bit rate",
-        "Planned against simulated",
         "Delay and age",
         "The network",
         "A sample trace",
@@ -47,6 +46,11 @@ def test_the_sections_come_in_order(report):
         "The scenario",
     ]
     assert "overloaded" in report.partition("<h2>Warnings")[2]
+
+
+def test_one_run_with_no_network_has_only_what_it_can_show(compare):
+    shown = page.render(compare(channels={}, duration="1 s", replications=2))
+    assert re.findall("<h2>(.*)</h2>", shown) == ["The figures", "Age of information", "A sample trace", "The scenario"]
 
 
 def test_the_page_refers_to_nothing_outside_itself(report):
@@ -63,7 +67,7 @@ def test_the_scenario_on_the_page_repeats_the_study(report, hostile):
 def test_a_study_in_which_nothing_ran_still_has_a_page(made):
     files = page.files(made({("a", 0.1): [], ("b", 0.1): []}))
     assert list(files) == ["report.html"]
-    assert b"no verdict" in files["report.html"]
+    assert b"No verdict" in files["report.html"]
 
 
 def test_a_scenario_that_removes_a_key_is_shown_as_json(made):
@@ -75,7 +79,7 @@ def test_a_scenario_that_removes_a_key_is_shown_as_json(made):
 
 @pytest.mark.filterwarnings("ignore")
 def test_errors_at_the_end_of_floating_point_do_not_cost_the_page(made):
-    assert "b estimates best" in page.render(made({("a", None): [1.7e308] * 2, ("b", None): [5e-324] * 2}))
+    assert "Best: b." in page.render(made({("a", None): [1.7e308] * 2, ("b", None): [5e-324] * 2}))
 
 
 def test_notebooks_get_tables_and_pictures(hostile):
@@ -96,7 +100,7 @@ def test_in_a_browser_wide_and_narrow(report, hostile, tmp_path):
     wide, narrow = json.loads(html.unescape(re.search('<pre id="found">(.*?)</pre>', dom)[1]))
     for found in (wide, narrow):
         assert found["overflow"] == found["scripts"] == 0
-        assert found["opening"] == findings(hostile)[0].replace("\x1b", r"\x1b")
+        assert found["opening"] == judge(hostile).answer.replace("\x1b", r"\x1b")
         assert found["images"] == [True] * report.count("<figure")
         assert len(found["images"]) >= 6
         assert found["policies"][0] == "<script>document.body.remove()</script>"

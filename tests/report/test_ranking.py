@@ -9,7 +9,14 @@ from cosim.engine.tails import HEAVY, INFINITE
 from cosim.report.tables import results as tables
 from cosim.report.terminal import lay_out
 from cosim.report.text import number, percent, printable, quantity
-from cosim.report.verdict.sentences import best_of_all, findings, verdict
+from cosim.report.verdict.sentences import findings, judge, verdict
+
+LOSS = "channels.radio.loss"
+
+
+def twice(errors):
+    """From ``{policy: {value: error}}``: two runs that agree, so that every gap is sure."""
+    return {(policy, value): [error] * 2 for policy, own in errors.items() for value, error in own.items()}
 
 
 def standings(results):
@@ -21,101 +28,177 @@ def standings(results):
 def test_no_interval_saves_more_than_all_of_the_error(made):
     # The mean of b is 1 +- 0.248, since t(2) * 0.1 / sqrt(3) = 0.248. Fieller's lower end is 1 - 0.1 / 0.752, and the
     # delta method's upper end 0.9 + 0.1 * 0.248.
-    assert "with 90% (87% to 92%) less" in verdict(made({("a", None): [0.1] * 3, ("b", None): [0.9, 1, 1.1]}))
+    assert "It has 90% (87% to 92%) less" in verdict(made({("a", None): [0.1] * 3, ("b", None): [0.9, 1, 1.1]}))
 
 
 def test_pairing_finds_a_gap_that_the_separate_intervals_hide(made):
     # The gap is surely about 1, but the mean of slow is 5 +- 7.7, so the share that it makes could be anything.
     results = made({("slow", None): [1.9, 5, 8.1], ("fast", None): [1, 4, 7]})
-    assert verdict(results) == "fast estimates best, with 20% (0% to 100%) less error than slow."
+    assert findings(results)[0] == "Best: fast. It has roughly 20% less error than slow."
     assert standings(results) == [("fast", "best"), ("slow", "+25% (at least 0%)")]
 
 
 def test_each_policy_is_held_against_the_best_and_not_the_first(made):
     results = made({("bad", None): [8, 8, 8], ("b", None): [1.3, 0.8, 1.2], ("a", None): [1, 1, 1]})
-    assert standings(results) == [("a", "least so far"), ("b", "+10%, cannot tell yet"), ("bad", "8.0 times")]
-    first, advice, lead = findings(results)
-    assert first == "a has the least error, 1.000, but these runs cannot tell yet whether it beats b."
-    assert re.fullmatch(r"It would take about \d\d replications to tell, if the gap is real.", advice)
-    assert lead == "a has 88% less error than bad."
+    assert standings(results) == [("a", "best so far"), ("b", "+10%, cannot tell yet"), ("bad", "8.0 times")]
+    found = judge(results)
+    assert found.opening == "Best so far: a. These runs cannot tell yet whether it beats b."
+    assert found.points[:3] == [
+        "Its mean squared error is 1.000.",
+        "So far it has 9.1% less error than b, on the same bit rate.",
+        "It clearly beats bad, with 88% less error.",
+    ]
+    assert re.fullmatch(r"It would take about \d\d replications to tell, if the gap is real.", found.points[3])
 
 
 def test_too_few_runs_are_no_tie_however_far_apart(made):
     results = made({("worst", None): [10, 16], ("good", None): [1, 1.1]})
-    assert verdict(results).startswith("good has the least error, 1.050 ± 0.64, but these runs cannot tell yet")
+    assert verdict(results).startswith("Best so far: good. These runs cannot tell yet")
+    assert "is 1.050 ± 0.64." in verdict(results)
     assert standings(results)[1] == ("worst", "12 times, cannot tell yet")
 
 
 def test_one_replication_claims_no_certainty_unless_nothing_is_drawn(made):
     errors = {("a", None): [1], ("b", None): [2]}
-    assert "cannot tell yet whether it beats b. One replication cannot tell" in verdict(made(errors))
+    assert re.search("cannot tell yet whether it beats b.* One replication cannot tell", verdict(made(errors)))
     assert "±" not in tables.ranking(made(errors)).headers
-    assert verdict(made(errors, certain=True)) == "a estimates best, with 50% less error than b."
+    assert findings(made(errors, certain=True))[0] == "Best: a. It has 50% less error than b."
 
 
 def test_identical_policies_are_called_the_same(made):
     errors = {("a", None): [1, 2, 3], ("b", None): [1, 2, 3 + 1e-12]}
-    assert verdict(made(errors)).startswith("a and b have the same error in every run")
-    assert verdict(made(errors | {("c", None): [3, 4, 5]})).startswith("a and b (the same in every run) estimate best")
+    assert verdict(made(errors)).startswith("No difference. a and b have the same error in every run")
+    assert verdict(made(errors | {("c", None): [3, 4, 5]})).startswith("Best: a or b. They have")
 
 
-def test_the_verdict_says_where_the_winner_changes_in_order_of_load(made):
-    errors = {"a": {0.01: 8, 0.1: 1, 0.2: 3}, "b": {0.01: 2, 0.1: 2, 0.2: 4}}
-    results = made(
-        {(policy, period): [error] * 2 for policy, each in errors.items() for period, error in each.items()},
-        loads={0.01: 2.0, 0.1: 0.2, 0.2: 0.1},
+def test_each_policy_competes_at_its_best_setting(made):
+    errors = twice({"a": {0.01: 8, 0.1: 1, 0.2: 3}, "b": {0.01: 2, 0.1: 2.5, 0.2: 4}})
+    rates = {(policy, period): (10 if policy == "a" else 2) / period for policy, period in errors}
+    found = judge(made(errors, loads={0.01: 2.0, 0.1: 0.2, 0.2: 0.1}, channel_bitrate=rates))
+    assert found.answer == "Best: a, sampling every 100 ms."
+    assert found.gain == "It has 50% less error than the best b setting, on 50% of the bit rate."
+    exception = "With a sampling period of 10 ms (total load 200%), b is best, with 75% less error than a."
+    assert exception in found.points
+
+
+def test_a_winning_policy_may_leave_its_setting_open(made):
+    errors = twice({"a": {0.1: 1}, "b": {0.1: 8, 0.2: 9}}) | {("a", 0.2): [0.9, 1.3]}
+    found = judge(made(errors))
+    assert found.answer == "Best: a, sampling every 100 ms."
+    assert "cannot tell yet whether that setting beats sampling every 200 ms." in found.points[1]
+
+
+@pytest.mark.parametrize(("noise", "end"), [(0, "."), (0.9, ", though that may be chance.")])
+def test_policies_are_compared_at_equal_bit_rate(made, noise, end):
+    # The front of a is 400 / rate, so it has 2 at 200 bit/s, where b has 1.5. That of b is 300 / rate.
+    errors = twice({"a": {1: 4, 2: 1}}) | {
+        ("b", 1): [1.5 - noise, 1.5 + noise],
+        ("b", 2): [0.375 - noise / 4, 0.375 + noise / 4],
+    }
+    rates = {("a", 1): 100, ("a", 2): 400, ("b", 1): 200, ("b", 2): 800}
+    said = f"At equal bit rate (200 bit/s to 400 bit/s), b has 25% less error than a{end}"
+    assert said in findings(made(errors, channel_bitrate=rates))
+
+
+def test_a_winner_that_sends_more_is_not_called_better_at_equal_bit_rate(made):
+    errors, rates = twice({"a": {None: 1}, "b": {None: 2}}), {("a", None): 300, ("b", None): 100}
+    found = judge(made(errors, channel_bitrate=rates))
+    assert found.gain == "It has 50% less error than b, on 3.0 times the bit rate."
+    assert found.points[-1].startswith("a sends more than b. To compare them at equal bit rate")
+
+
+def test_a_condition_is_not_chosen_and_may_change_the_winner(made):
+    errors = twice({"a": {0.01: 1, 0.1: 2, 0.2: 3, 0.5: 8}, "b": {0.01: 2, 0.1: 4, 0.2: 4, 0.5: 6}})
+    assert findings(made(errors, key=LOSS))[:3] == [
+        "The best policy depends on the loss on the radio. Use a with a loss of 1% to 20%; b with a loss of 50%.",
+        "With a loss of 1% to 20% on the radio, a is best, with 25% to 50% less error than b.",
+        "With a loss of 50% on the radio, b is best, with 25% less error than a.",
+    ]
+    assert findings(made(errors | {("a", 0.5): [3, 3]}, key=LOSS))[0] == (
+        "Best throughout: a. With a loss of 1% to 50% on the radio, it has 25% to 50% less error than b."
     )
-    assert verdict(results) == (
-        "a estimates best at period = 200 ms and 100 ms (load 10% to 20%), with 25% to 50% less error than b; "
-        "b wins at 10 ms (load 200%), with 75% less error than a."
+    assert judge(made(errors | {("a", 0.5): [3, 8]}, key=LOSS)).answer == "Best so far: a."
+
+
+def test_seeds_are_no_range(made):
+    errors, key = twice({"a": {4: 1, 3: 3, 2: 2}, "b": {4: 2, 3: 6, 2: 4}}), "network.topology.seed"
+    assert judge(made(errors, key=key)).gain == "At all 3 values of the topology seed, it has 50% less error than b."
+    assert judge(made(twice({"a": {4: 1, 3: 2, 2: 3}}), key=key)).opening == (
+        "The error varies with the topology seed. It is 1.000 with topology seed 4, and 3.000 with topology seed 2."
     )
-    assert best_of_all(results).endswith("from a at period = 100 ms.")
 
 
 def test_winners_that_keep_changing_are_counted(made):
-    errors = {(name, i + 1): [1 + (i + turn) % 2] * 2 for turn, name in enumerate("ab") for i in range(7)}
-    assert verdict(made(errors)) == (
-        "a has the least error at 4 of 7 sweep points (clearly, by 50%); b at 3 (clearly, by 50%)."
+    errors = {(name, i / 10): [1 + (i + turn) % 4] * 2 for turn, name in enumerate("abcd") for i in range(5)}
+    assert judge(made(errors, key=LOSS)).gain == "a is best at 2 of 5 sweep points; d at 1; c at 1; b at 1."
+
+
+def test_one_policy_gets_its_best_setting_or_its_trend(made):
+    errors = twice({"base": {0.1: 3, 0.2: 1}})
+    assert findings(made(errors))[0] == "Best: sampling every 200 ms. It has 67% less error than sampling every 100 ms."
+    assert "cannot tell yet whether it beats sampling every 300 ms" in verdict(
+        made(errors | {("base", 0.3): [0.9, 1.3]})
     )
-    unsure = verdict(made(errors | {("b", 1): [1.1, 3]}))
-    assert "(clearly at 3, by 50%); b at 3 (clearly, by 50%); at 1 of them, these runs cannot tell yet" in unsure
+    assert judge(made(errors, key="channels.bus.probability")).answer == (
+        "The error falls with the access probability on the bus."
+    )
 
 
-def test_one_policy_gets_its_best_setting(made):
-    errors = {("base", 0.1): [3, 3], ("base", 0.2): [1, 1]}
-    assert verdict(made(errors)).startswith("base estimates best at period = 200 ms, with 1.000 against 3.000")
-    assert "cannot tell yet whether it beats 1 other point" in verdict(made(errors | {("base", 0.3): [0.9, 1.3]}))
+def test_the_verdict_follows_an_objective_of_which_more_is_better(made):
+    errors, life = twice({"a": {None: 1}, "b": {None: 2}}), {("a", None): 0.4, ("b", None): 0.5}
+    results = made(errors, objective="first_death", first_death=life)
+    assert findings(results)[0] == "Best: b. It has 25% longer battery life than a."
+    assert [row[:4] for row in tables.ranking(results).rows] == [
+        ["b", "500 ms", "0 s", "best"],
+        ["a", "400 ms", "0 s", "−20%"],
+    ]
+
+
+def test_a_policy_that_diverged_never_wins(made):
+    errors = {("bold", None): [1] * 3, ("calm", None): [2] * 3}
+    cost = {("bold", None): [1, math.inf, 1], ("calm", None): 5}
+    results = made(errors, objective="cost", cost=cost, diverged={("bold", None): [0, 1, 0], ("calm", None): 0})
+    assert findings(results)[0] == "Best: calm. It is the only policy that did not diverge."
+    assert "bold diverged in 1 of 3 runs. What diverges is not ranked." in findings(results)
+    assert standings(results) == [("calm", "best"), ("bold", "diverged in 1 of 3")]
 
 
 def test_a_policy_whose_runs_failed_wins_nothing(made):
     results = made({("none", None): [], ("part", None): [0.1, 0.2], ("all", None): [1, 2, 3]})
-    assert standings(results) == [("all", "–"), ("part (2 of 3 runs)", "not ranked: failed runs"), ("none", "missing")]
-    assert verdict(results).startswith("all is the only policy that can be ranked")
+    assert standings(results) == [
+        ("all", "best"),
+        ("part (2 of 3 runs)", "not ranked: failed runs"),
+        ("none", "missing"),
+    ]
+    assert verdict(results).startswith("Best of those ranked: all. It is the only policy that can be ranked")
     assert "which may have been the worst: part. part has the least error in these runs" in verdict(results)
-    assert "no verdict" in verdict(made({("a", None): []}))
+    assert "No verdict" in verdict(made({("a", None): []}))
 
 
 def test_a_point_with_no_mean_or_no_interval_wins_nothing(made):
     errors = {("a", 0.1): [1, 1], ("a", 0.2): [0.1, 0.1], ("b", 0.1): [2, 2], ("b", 0.2): [3, 3]}
     results = made(errors, tails={("a", 0.2): HEAVY})
-    assert findings(results) == [
-        "a estimates best at period = 100 ms, with 50% less error than b; only b can be ranked at 200 ms.",
-        "Not ranked, for tails too heavy for an interval: a at period = 200 ms.",
-        "a at period = 200 ms has the least error in these runs, 0.1000, but do not rely on it.",
-        "The least error of all is 1.000, from a at period = 100 ms.",
+    assert findings(results)[:4] == [
+        "Best of those ranked: a, sampling every 100 ms. It has 50% less error than the best b setting.",
+        "Its mean squared error is 1.000.",
+        "Not ranked, for tails too heavy for an interval: a with a sampling period of 200 ms.",
+        "a with a sampling period of 200 ms has the least error in these runs, 0.1000, but do not rely on it.",
     ]
     assert tables.ranking(results).rows[-1][:4] == ["a", "0.1000", "–", "not ranked: heavy tails"]
     results = made(errors, tails={("a", 0.2): INFINITE, ("b", 0.2): INFINITE})
-    assert verdict(results).startswith("a estimates best at period = 100 ms, with")
+    assert verdict(results).startswith("Best: a, sampling every 100 ms.")
     nothing = verdict(made(errors, tails=dict.fromkeys(errors, INFINITE)))
-    assert nothing.startswith("Nothing can be ranked. Not ranked, for an infinite mean error: a and b. a at period")
+    assert nothing.startswith("No winner: nothing can be ranked. Not ranked, for an infinite mean error: a and b.")
 
 
 @pytest.mark.parametrize(
     ("errors", "said"),
     [
-        ([0.9, 0.91, 0.92], "few has no more error than all, with 25% of its packets."),
-        ([1.04, 1.05, 1.06], "few keeps within 10% of the error of all, with 25% of its packets."),
+        ([1, 1, 1], None),
+        (
+            [1.04, 1.05, 1.06],
+            "To send less, use few. It keeps within 10% of the error of all, with 25% of its packets.",
+        ),
         ([0.5, 0.9, 1.3], None),
         ([0.9], None),
     ],
@@ -142,14 +225,14 @@ def test_any_study_reads_as_its_ranking_says(made, data):
     runs = st.one_of(*[st.just([error] * count) for error in (1, 2)], st.just([1, 3, 2][:count]), some)
     errors = {(name, period): data.draw(runs) for name in names for period in periods}
     tails = data.draw(st.dictionaries(st.sampled_from(list(errors)), st.sampled_from([HEAVY, INFINITE])))
-    results = made(errors, tails=tails, packets={"aa": 100, "bb": 50, "cc": 10})
+    key = data.draw(st.sampled_from([None, LOSS, "seed"]))
+    results = made(errors, tails=tails, packets={"aa": 100, "bb": 50, "cc": 10}, key=key)
     said, table = " ".join(findings(results)), results.ranking
-    assert not re.search(
-        r"\bnan|\binf\b|\btie", said + lay_out(tables.ranking(results), 200).plain.replace(" inf ", "")
-    )
+    assert not re.search(r"\bnan|\binf\b|\btie", said + lay_out(tables.ranking(results), 200).plain)
     if len(names) > 1 and table["n"].all():
-        assert ("cannot tell yet" in said) == ((table["rank"] > 1) & ~table.beaten).any()
         assert ("Not ranked" in said) == table["rank"].isna().any()
+        if key or len(periods) == 1:
+            assert ("cannot tell yet" in said) == ((table["rank"] > 1) & ~table.beaten).any()
 
 
 def test_the_plan_stands_beside_the_error_only_where_there_is_one(made):

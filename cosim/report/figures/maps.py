@@ -34,9 +34,8 @@ def topology(results: Results, policy: str | None = None) -> Figure:
     entry = min(chosen, key=by_rank)
     links = rows_of(results.links, entry.variant) if len(results.links) else results.links
     loads = links.groupby(["source", "target"], observed=True)["utilization"].mean().to_dict() if len(links) else {}
-    return draw(
-        results.manifest["topologies"][entry.variant["topology"] or 0], loads, caption(results, entry), "link busy"
-    )
+    network = results.manifest["topologies"][entry.variant["topology"] or 0]
+    return style.entitled(draw(network, loads, caption(results, entry), "link busy"), "the network")
 
 
 def draw(network: Topology, loads: Loads, title: str = "", meaning: str = "") -> Figure:

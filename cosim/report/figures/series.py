@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosim.numerics.arrays import Floats
-from cosim.report.entries import Entry, busiest, describe, leading, left_out, traced
+from cosim.report.entries import Entry, busiest, leading, left_out, traced
 from cosim.report.figures import style
 from cosim.report.figures.scales import fit_scale
+from cosim.report.keys import Terms
 from cosim.report.text import listed
 from cosim.study.results import Results, rows_of
 
@@ -22,7 +23,7 @@ def distribution(results: Results, quantity: str, policy: str | None = None) -> 
     """The share of delivered packets within each "delay", or of the time within each "age"."""
     found = busiest(results, policy)
     chosen = leading(found)
-    title, labels = _captions(results, chosen)
+    title, labels = captions(results, chosen)
     counted = "delivered packets" if quantity == "delay" else "the time"
     figure, axes = style.new_axes(title, quantity, f"share of {counted} at or under it")
     handles, span, absent = [], [], []
@@ -67,7 +68,7 @@ def queues(results: Results, policy: str | None = None) -> Figure:
         return style.empty("No trace was kept.")
     if not (longest := results.queues["waiting"].max()) > 0:
         return style.empty("No packet was seen waiting.")
-    title, labels = _captions(results, chosen)
+    title, labels = captions(results, chosen)
     figure, axes = style.new_axes(title, "time", "packets waiting")
     several = results.queues["channel"].nunique() > 1
     handles: list[tuple[Any, str]] = []
@@ -99,11 +100,13 @@ def _queue(axes: Axes, time: Floats, waiting: Floats, look: dict[str, Any]) -> A
     return axes.plot(middle, mean, **look)[0]
 
 
-def _captions(results: Results, chosen: list[Entry]) -> tuple[str, list[str]]:
+def captions(results: Results, chosen: list[Entry]) -> tuple[str, list[str]]:
     """A title with what the entries' sweep points have in common, and for each a label with the rest."""
-    common = [key for key, value in chosen[0].point.items() if all(each.point.get(key) == value for each in chosen)]
-    rests = [
-        describe(results, each.point, [key for key in each.point if key not in common], brief=True) for each in chosen
-    ]
+    terms = Terms(results.manifest)
+    points = [{key: value for key, value in each.point.items() if not each.planned(key)} for each in chosen]
+    fullest = max(points, key=len)
+    common = [key for key, value in fullest.items() if all(point.get(key, value) == value for point in points)]
+    common = [key for key in common if results.manifest["swept"][key]["shared"] or len(chosen) == 1]
+    rests = [terms.label(point, [key for key in point if key not in common], brief=True) for point in points]
     labels = [f"{each.policy} ({rest})" if rest else each.policy for each, rest in zip(chosen, rests, strict=True)]
-    return f"at {describe(results, chosen[0].point, common, brief=len(common) > 1)}" if common else "", labels
+    return terms.label(fullest, common, brief=len(common) > 1), labels

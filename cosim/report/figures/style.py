@@ -29,6 +29,13 @@ _DOTS_PER_INCH = 150
 class Picture(Figure):
     """A figure that shows itself in a notebook, though pyplot knows nothing of it."""
 
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """PDF and PostScript embed TrueType fonts, since publishers refuse Matplotlib's Type 3."""
+        # `PdfPages` writes its fonts as it closes, by the settings of that moment, so the two must not differ.
+        is_shared = hasattr(fname, "get_pagecount")
+        with matplotlib.rc_context({} if is_shared else {"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(fname, **options)
+
     def _repr_png_(self) -> bytes:
         return render(self, "png", dpi=110)
 
@@ -125,6 +132,12 @@ def empty(reason: str) -> Figure:
     figure = new_figure(height=1.2)
     figure.text(0.5, 0.5, literal(reason), ha="center", va="center", color=MUTED, fontsize=10)
     figure.set_label(reason)
+    return figure
+
+
+def entitled(figure: Figure, title: str) -> Figure:
+    """The title is the figure's heading in the report. It is not drawn, as a paper would give its own caption."""
+    figure.set_label(title[:1].upper() + title[1:])
     return figure
 
 

@@ -3,15 +3,24 @@
 import math
 
 from cosim.report.contests import Contest, contests, load_gauge
-from cosim.report.entries import Entry, describe, entries, shared_keys
-from cosim.report.text import METRICS, NOTHING, Grid, between, counted, figure_of, number, percent, quantity
+from cosim.report.entries import Entry, conditions, entries, objective_in, shared_keys, varied
+from cosim.report.keys import Terms
+from cosim.report.metrics import Metric
+from cosim.report.text import NOTHING, Grid, between, counted, figure_of, number, percent, quantity
 from cosim.study.results import Results, row_numbers
+from cosim.study.statistics.intervals import Gain
+from cosim.study.statistics.ranking import NO_RUNS
 
 _MOST_ROWS = 400
 _MOST_MISSING = 10
 _MOST_SENSORS = 12
 # By heading, in the order shown.
 _CONTEXT = {
+    "cost": "cost",
+    "mse": "mse",
+    "p99 error": "p99_error",
+    "missed": "deadline_miss_ratio",
+    "loop delay": "loop_delay",
     "packets": "packets_sent",
     "delay": "mean_delay",
     "delivered": "delivery_ratio",
@@ -20,8 +29,11 @@ _CONTEXT = {
     "energy": "energy",
     "nees": "nees",
 }
-_IDLE = ("mean_delay", "utilization", "energy")  # left out where they are zero throughout
-_EXPENDABLE = ("energy", "nees", "bit rate", "delivered", "delay", "packets", "busy")
+_IDLE = ("mean_delay", "loop_delay", "utilization", "energy")  # left out where they are zero throughout
+_EXPENDABLE = (
+    *("energy", "p99 error", "nees", "bit rate", "delivered", "delay", "packets", "mse", "busy", "loop delay"),
+    *("cost", "missed"),
+)
 _PAIRED = " Gaps are paired by replication, and allow for the number of comparisons."
 
 
@@ -40,33 +52,28 @@ def _duration(seconds: float) -> str:
 
 
 def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
-    """The policies at each sweep point, least error first."""
-    found = entries(results)
-
-    def has(metric: str) -> bool:
-        values = (entry.mean.get(metric, math.nan) for entry in found)
-        return any(not math.isnan(value) and (value or metric not in _IDLE) for value in values)
-
-    held, gauge = contests(results, found), load_gauge(found)
-    context = {heading: metric for heading, metric in _CONTEXT.items() if has(metric)}
-    if "busy" in context:  # The channel's load then says more than a count.
-        context.pop("packets", None)
-    planned, rivalry = has("planned_mse"), any(len(contest.entries) > 1 for contest in held)
-    sure = any(math.isfinite(entry.margin["mse"]) for entry in found)
-    headers = ["policy", "mse", *["±"] * sure, *["planned_mse"] * planned, *["against the best"] * rivalry, *context]
+    """The policies at each sweep point, the best first."""
+    found, objective, terms = entries(results), objective_in(results), Terms(results.manifest)
+    keys = varied(results, shared_keys(results))
+    held, gauge = contests(found, keys), load_gauge(found, keys)
+    rivalry = any(len(contest.entries) > 1 for contest in held)
+    sure = any(math.isfinite(entry.margin[objective.name]) for entry in found)
+    context = _context(found, objective)
+    planned = [name for name in [f"planned_{objective.name}"] if _has(found, name)]
+    headers = ["policy", objective.name, *["±"] * sure, *planned, *["against the best"] * rivalry, *context]
     rows: list[list[str]] = []
     strong, shown = set(), 0
     for contest in held:
-        if where := describe(results, contest.best.point, shared_keys(results)):
+        if where := terms.label(contest.best.point, keys):
             load = f" ({gauge} offers {percent(contest.load)} load)" if math.isfinite(contest.load) else ""
             rows += [[where + load]] if rivalry else []
         for entry in contest.entries[: most - shown]:
             name = entry.name if rivalry or not where else where
-            cells = {"policy": name + _remark(entry, results, rivalry), "mse": number(entry.mse)}
-            cells["±"] = number(entry.margin["mse"], 2)
-            cells["planned_mse"] = number(entry.mean.get("planned_mse", math.nan))
+            cells = {heading: _brief(metric, entry.mean[metric]) for heading, metric in context.items()}
+            cells |= {metric: objective.show(entry.mean[metric]) for metric in [objective.name, *planned]}
+            cells["policy"] = name + _remark(entry, results, rivalry)
+            cells["±"] = objective.show_margin(entry.margin[objective.name])
             cells["against the best"] = _standing(entry, contest)
-            cells |= {heading: _brief(metric, entry.mean[metric]) for heading, metric in context.items()}
             strong |= {len(rows)} if rivalry and entry is contest.best and entry.rank else set()
             rows.append([cells[header] for header in headers])
             shown += 1
@@ -74,33 +81,56 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
             break
     notes = ["± is half the 95% interval." + _PAIRED * rivalry] if sure else []
     notes += [f"{len(found) - shown:,} more rows are in the summary table."] if shown < len(found) else []
-    if not rivalry and shared_keys(results):
+    if not rivalry and keys:
         headers[0] = found[0].policy if len(results.manifest["policies"]) == 1 else "sweep point"
-    return Grid(headers, rows, optional=_EXPENDABLE, notes=notes, strong=frozenset(strong))
+    optional = [heading for heading in _EXPENDABLE if heading in context]
+    return Grid(headers, rows, optional=optional, notes=notes, strong=frozenset(strong))
+
+
+def _has(found: list[Entry], metric: str) -> bool:
+    values = (entry.mean.get(metric, math.nan) for entry in found)
+    return any(not math.isnan(value) and (value or metric not in _IDLE) for value in values)
+
+
+def _context(found: list[Entry], objective: Metric) -> dict[str, str]:
+    """The figures that help to explain the objective, by their headings."""
+    context = {head: metric for head, metric in _CONTEXT.items() if metric != objective.name and _has(found, metric)}
+    if "busy" in context:  # The channel's load then says more than a count.
+        context.pop("packets", None)
+    if "loop delay" in context:
+        context.pop("delay", None)
+        context.pop("p99 error", None)
+    return context
 
 
 def _brief(metric: str, value: float) -> str:
-    return number(value, 3) if metric == "nees" else figure_of(metric, value)
+    return number(value, 3) if metric in ("nees", "p99_error") and value < math.inf else figure_of(metric, value)
 
 
 def _remark(entry: Entry, results: Results, rivalry: bool) -> str:
     wanted = results.manifest["replications"]
     remarks = [f"{entry.runs} of {wanted} runs"] if 0 < entry.runs < wanted else []
-    remarks += [entry.unranked] if entry.runs and entry.unranked and not rivalry else []
+    remarks += [_flaw(entry)] if entry.runs and entry.unranked and not rivalry else []
     return f" ({', '.join(remarks)})" if remarks else ""
+
+
+def _flaw(entry: Entry) -> str:
+    return f"diverged in {entry.diverged:,} of {entry.runs:,}" if entry.diverged else entry.unranked
 
 
 def _standing(entry: Entry, contest: Contest) -> str:
     if not entry.rank:
-        return f"not ranked: {entry.unranked}" if entry.runs else "missing"
+        return "missing" if entry.unranked == NO_RUNS else "not ranked: " * (not entry.diverged) + _flaw(entry)
     if entry is contest.best:
         is_open = any(other.rank > 1 and not other.beaten for other in contest.entries)
-        return "least so far" if is_open else "best" if any(each.rank for each in contest.entries[1:]) else NOTHING
+        return "best so far" if is_open else "best" if any(each.runs for each in contest.entries[1:]) else NOTHING
     if entry.rank == 1:
         return "the same"
     extra, low, high = -entry.saving.share, 0 - entry.saving.high, -entry.saving.low
-    if math.isinf(extra):  # The best has no error at all, or none to speak of.
-        size, sure = f"+{number(entry.mse - contest.best.mse, 3)}", ""
+    if isinstance(entry.saving, Gain):
+        size, sure = "−" * (extra >= 0.001) + percent(extra), between(low, high, percent)
+    elif math.isinf(extra):  # The best has no error at all, or none to speak of.
+        size, sure = f"+{_gap(entry.score - contest.best.score, entry.objective)}", ""
     elif extra >= 2:
         size, sure = f"{_times(extra)} times", between(low, high, _times)
     else:
@@ -110,23 +140,33 @@ def _standing(entry: Entry, contest: Contest) -> str:
     return size + (sure if low >= 0 else ", beaten by another")
 
 
+def _gap(gap: float, objective: Metric) -> str:
+    return objective.show(gap) if objective.column.dimension else number(gap, 3)
+
+
 def _times(extra: float) -> str:
     return number(float(f"{extra + 1:.2g}"), 2)
 
 
+def front_metric(results: Results) -> Metric:
+    """What the fronts hold against the bit rate: the objective, unless that is a bit rate itself."""
+    objective = objective_in(results)
+    return Metric("mse") if objective.column.dimension == "bitrate" else objective
+
+
 def fronts(results: Results) -> Grid:
-    """The points that no other of their policy beats on both error and bit rate, cheapest first."""
-    conditions = [key for key, swept in results.manifest["swept"].items() if swept["condition"]]
-    others = [key for key in results.manifest["swept"] if key not in conditions]
+    """The points that no other of their policy beats on both counts, cheapest first."""
+    terms, metric, apart = Terms(results.manifest), front_metric(results), conditions(results)
+    others = varied(results, [key for key in results.manifest["swept"] if key not in apart])
     groups: dict[str, list[tuple[float, list[str], bool]]] = {}
     records = results.fronts.to_dict("records")
     for variant, numbers in zip(
         results.manifest["variants"], row_numbers(results.manifest, results.fronts), strict=True
     ):
         for row in (records[index] for index in numbers if records[index]["on_front"]):
-            cells = [variant["policy"], describe(results, variant["point"], others, brief=True)]
-            cells += [quantity(row["channel_bitrate"], "bitrate"), number(row["mse"]), number(row["relative_mse"], 3)]
-            where = describe(results, variant["point"], conditions)
+            cells = [variant["policy"], terms.label(variant["point"], others, brief=True)]
+            cells += [quantity(row["channel_bitrate"], "bitrate"), metric.show(row["mean"]), number(row["relative"], 3)]
+            where = terms.label(variant["point"], apart)
             groups.setdefault(where, []).append((row["channel_bitrate"], cells, bool(row["on_overall_front"])))
     rows: list[list[str]] = []
     strong = set()
@@ -135,21 +175,21 @@ def fronts(results: Results) -> Grid:
         for _, cells, unbeaten in sorted(group):
             strong |= {len(rows)} if unbeaten else set()
             rows.append(cells)
-    first = results.manifest["policies"][0]
-    notes = [f"Relative: to the error of {first} at the same bit rate. No policy beats a bold row on both counts."]
-    headers = ["policy", "setting", "bit rate", "mse", "relative"]
-    return Grid(headers, rows[:_MOST_ROWS], left=2, notes=notes, strong=frozenset(strong))
+    first = f"the {metric.noun} of {results.manifest['policies'][0]}"
+    notes = [f"Relative: to {first} at the same bit rate. No policy beats a bold row on both counts."]
+    headers = ["policy", "setting", "bit rate", metric.name, "relative"]
+    return Grid(headers, rows[:_MOST_ROWS] if others else [], left=2, notes=notes, strong=frozenset(strong))
 
 
 def missing(results: Results) -> list[str]:
     """A line for each policy and sweep point that lacks runs, with a command that repeats the first of them."""
-    lines = []
+    lines, terms = [], Terms(results.manifest)
     records = results.missing.astype(object).where(results.missing.notna(), None).to_dict("records")
     for variant, numbers in zip(
         results.manifest["variants"], row_numbers(results.manifest, results.missing), strict=True
     ):
         if numbers:
-            where = variant["policy"] + (f" at {describe(results, variant['point'])}" if variant["point"] else "")
+            where = variant["policy"] + (f" with {terms.phrase(variant['point'])}" if variant["point"] else "")
             first = records[numbers[0]]
             what = "has no plan" if first["replication"] is None else f"lacks {counted(len(numbers), 'run')}"
             what += ", of which the first" if len({records[index]["reason"] for index in numbers}) > 1 else ""
@@ -163,7 +203,7 @@ def missing(results: Results) -> list[str]:
 def run_figures(results: Results) -> Grid:
     """The figures of a single run, each with its meaning."""
     figures = {metric: value for metric, value in entries(results)[0].mean.items() if not math.isnan(value)}
-    rows = [[metric, METRICS.get(metric, ("",))[0], figure_of(metric, value)] for metric, value in figures.items()]
+    rows = [[metric, Metric(metric).meaning, figure_of(metric, value)] for metric, value in figures.items()]
     return Grid(["figure", "meaning", "value"], rows, left=2, optional=["meaning"])
 
 
@@ -176,13 +216,18 @@ def run_sensors(results: Results) -> Grid:
         "dropped": "packets_dropped",
         "delay": "mean_delay",
         "age": "mean_age",
+        "peak age": "mean_peak_age",
+        "missed": "deadline_miss_ratio",
+    }
+    columns = {
+        head: name for head, name in columns.items() if name in results.sensors and results.sensors[name].notna().any()
     }
     sensors, notes = results.sensors, []
     if len(sensors) > _MOST_SENSORS:
         notes = [f"These are the {_MOST_SENSORS} of {len(sensors):,} sensors whose data is oldest."]
         sensors = sensors.sort_values("mean_age", ascending=False, kind="stable").head(_MOST_SENSORS)
     rows = [
-        [str(row["sensor"]), *(figure_of(m, float(row[m])) if m in row else NOTHING for m in columns.values())]
+        [str(row["sensor"]), *(figure_of(name, float(row[name])) for name in columns.values())]
         for row in sensors.to_dict("records")
     ]
-    return Grid(["sensor", *columns], rows, optional=["lost", "dropped", "age"], notes=notes)
+    return Grid(["sensor", *columns], rows, optional=["peak age", "lost", "dropped", "age"], notes=notes)
