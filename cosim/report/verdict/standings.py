@@ -68,7 +68,7 @@ class Standings:
 
     def where(self, some: Sequence[Entry], every: Sequence[Entry], keys: Sequence[str]) -> str:
         """The sweep points of `some` entries: "with a loss of 2% to 10% on the radio", or "at 3 of 12 sweep points"."""
-        points, others = ({tuple(map(each.point.get, keys)): None for each in group} for group in (some, every))
+        points, others = ({tuple(each.point[key] for key in keys): None for each in group} for group in (some, every))
         if len(points) == 1:
             return f"with {self.terms.phrase(some[0].point, keys)}"
         if len(keys) == 1:
