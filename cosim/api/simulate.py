@@ -58,6 +58,10 @@ class Run:
         return runs_table(self._design().keys(), records, [self._case.answer.planned_mse]).iloc[0].rename(None)
 
     @cached_property
+    def plants(self) -> "DataFrame":
+        return self._table("plants")
+
+    @cached_property
     def sensors(self) -> "DataFrame":
         return self._table("sensors")
 

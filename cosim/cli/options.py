@@ -43,7 +43,7 @@ def load(file: str, settings: list[str] | None = None, *, shows_notes: bool = Fa
     from cosim.scenario.scenario import variants
 
     scenario = load(file, dict(map(assignment, settings or ())))
-    for text in variants(scenario)[0].setup.plant.notes() if shows_notes else ():
+    for text in [note for plant in variants(scenario)[0].setup.plants for note in plant.kind.notes() if shows_notes]:
         warnings.filterwarnings("ignore", f"{re.escape(text)}$", CosimWarning)
     for text in scenario.warnings:
         warnings.warn(text, CosimWarning, stacklevel=2)

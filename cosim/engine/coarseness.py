@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from fractions import Fraction
 
 import numpy as np
@@ -23,14 +24,15 @@ def _advice(setup: Setup, longest: float) -> str:
     tidy = (math.gcd(setup.step, tidy_below(longest / shrink)) for shrink in (1, 2, 4))
     whole = (setup.step // parts for parts in range(least, 4 * least) if setup.step % parts == 0)
     step = next((each for each in tidy if 4 * each > longest), 0) or next(whole, Fraction(setup.step, least))
-    free = "Leave `step` out for the figures of continuous time, or set" if setup.plant.is_continuous() else "Set"
+    is_continuous = all(plant.kind.is_continuous() for plant in setup.plants)
+    free = "Leave `step` out for the figures of continuous time, or set" if is_continuous else "Set"
     return f'{free} `step = "{show_time(step)}"`.'
 
 
 def crowded_phases(layout: Layout) -> list[str]:
     """A warning if random or staggered phases fall on so few ticks that the channels see other traffic."""
     setup, longest = layout.setup, math.inf
-    if setup.continuous_time or setup.dynamics.discrete:
+    if setup.continuous_time or any(plant.dynamics.discrete for plant in setup.plants):
         return []
     for carried in layout.carried.values():
         own = {
@@ -77,20 +79,22 @@ class Rounding:
         self._waits += np.bincount(source, waits, len(self._count))
         self._count += np.bincount(source, minlength=len(self._count))
 
-    def warnings(self, covariance: Floats, weights: Floats) -> dict[str, str]:
-        """`covariance` is the filter's mean one.
+    def warnings(self, plants: Iterable[tuple[Setup, Floats]]) -> dict[str, str]:
+        """Each continuous plant comes with its filter's mean covariance.
 
         A wait of half a tick gives the error of continuous time, and none gives that of the ticks, as stated.
         """
-        setup, step = self._setup, self._setup.step
-        F, Q = setup.model.transition(step)
-        error = float(weights @ np.diag(covariance))
-        growth = float(weights @ np.diag(F @ covariance @ F.T + Q)) - error
+        step, error, growth = self._setup.step, 0.0, 0.0
+        for setup, covariance in plants:
+            (F, Q), weights = setup.model.transition(step), setup.model.weights
+            error += float(weights @ covariance.diagonal())
+            growth += float(weights @ (F @ covariance @ F.T + Q - covariance).diagonal())
         waits = self._waits / np.maximum(self._count, 1) / step
         sway = np.minimum(waits, np.abs(waits - 0.5)) @ self._count / max(self._count.sum(), 1) * growth
         if not sway > _NOTICEABLE * error > 0:
             return {}
+        advice = _advice(self._setup, step * 2 * _HARMLESS * error / growth)
         return {
             "step": f"The `step` of {show_time(step)} sways the result: a packet counts only from the next tick, which "
-            f"moves the error by about {sway / error:.0%}. {_advice(setup, step * 2 * _HARMLESS * error / growth)}"
+            f"moves the error by about {sway / error:.0%}. {advice}"
         }

@@ -52,9 +52,13 @@ class Distortion:
         with np.errstate(invalid="ignore"):
             means = self._sums[:, 0] / self._sums[:, 1] * np.diff(self._first)
         if setup.continuous_time:  # The noise within a tick comes on top.
-            noise = mean_noise(setup.dynamics.A, setup.dynamics.Q, setup.step / SECOND)
+            noise = setup.derived(_noise_within_a_tick)
             means += [np.vdot(sensor.C @ noise, sensor.C) for sensor in setup.sensors]
         return means
+
+
+def _noise_within_a_tick(setup: Setup) -> Floats:
+    return mean_noise(setup.dynamics.A, setup.dynamics.Q, setup.step / SECOND)
 
 
 @kernel

@@ -11,7 +11,7 @@ integrates once, at its end. The filter's covariance takes the same way.
 
 import numpy as np
 
-from cosim.engine.score import Score
+from cosim.engine.score import Consistency, Score
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Filter
 from cosim.numerics.arrays import Floats, Ints, square_root
@@ -24,9 +24,9 @@ from cosim.scenario.values.fields import SECOND
 _PARTS = 8  # An estimate that holds for some of a part counts in proportion, which is exact for a random walk.
 
 
-def start_score(setup: Setup, streams: Streams, estimator: Filter) -> Score:
+def start_score(setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> Score:
     kind = Score if not setup.continuous_time else IntegratedScore if estimator.revises else InterpolatedScore
-    return kind(setup, streams, estimator)
+    return kind(setup, streams, estimator, consistency, part)
 
 
 class _Moments:
@@ -52,12 +52,12 @@ class _Moments:
 class IntegratedScore(Score):
     """For a filter that revises its estimate at each arrival."""
 
-    def __init__(self, setup: Setup, streams: Streams, estimator: Filter) -> None:
-        super().__init__(setup, streams, estimator)
+    def __init__(self, setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> None:
+        super().__init__(setup, streams, estimator, consistency, part)
         plant, model, n = setup.dynamics, setup.model, len(setup.model.A)
         self.numbers_a_tick = n * n
         self.thinning = max(self.thinning, min(8, (setup.ticks - setup.first_tick) // 2000))
-        self._draws = streams.by_tick("nees", "noise")
+        self._draws = streams.by_tick("nees", "noise", *setup.only.stream, *[str(part)] * bool(part))
         self._counts = np.zeros(_PARTS)
         # The error is driven by what the filter has wrong of the input, and by the state if it has `A` wrong.
         self._width = 4 * n if not np.array_equal(plant.A, model.A) else 2 * n if self._misses_input() else n
@@ -142,7 +142,7 @@ class IntegratedScore(Score):
             self._covariances.parts += np.tensordot(shares, P[partly], 1)
             self._counts += shares.sum(axis=1)
 
-    def _means(self) -> tuple[Floats, Floats]:
+    def means(self) -> tuple[Floats, Floats]:
         return self._errors.mean(self._counts)[: len(self.setup.model.A)], self._covariances.mean(self._counts)
 
 
@@ -153,8 +153,8 @@ class InterpolatedScore(Score):
     packet it is their mean.
     """
 
-    def __init__(self, setup: Setup, streams: Streams, estimator: Filter) -> None:
-        super().__init__(setup, streams, estimator)
+    def __init__(self, setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> None:
+        super().__init__(setup, streams, estimator, consistency, part)
         self._before = np.zeros((1, 2 * len(self.scored.names)))  # the last tick's squares and variances
         self._later = np.zeros(0, dtype=np.int64)  # arrivals after that tick
         self._weighted = np.zeros(self._before.size)
@@ -173,6 +173,6 @@ class InterpolatedScore(Score):
         starts, changes, ends = (each.clip(setup.warmup, setup.duration) for each in (ends - step, changes, ends))
         self._weighted += (changes - starts) @ values[:-1] + (ends - changes) @ values[1:]
 
-    def _means(self) -> tuple[Floats, Floats]:
+    def means(self) -> tuple[Floats, Floats]:
         squares, claimed = self._weighted.reshape(2, -1) / (self.setup.duration - self.setup.warmup)
         return squares, claimed

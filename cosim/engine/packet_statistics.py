@@ -21,7 +21,9 @@ class PacketStatistics:
         self.under_way: list[Packet] = []  # from when a sensor commits to them, which may be before it hands them over
         self.log = self.under_way.extend
         self._fates = np.zeros((count, len(FATES)), dtype=np.int64)
-        self._reach = setup.estimator.reach(setup)
+        self._reach = np.zeros(count, dtype=np.int64)
+        for alone, sensors in setup.by_plant:
+            self._reach[sensors] = alone.estimator.reach(alone)
         self._too_late = np.zeros(count, dtype=np.int64)
         self._total_delay, self._longest = np.zeros(count), np.zeros(count, dtype=np.int64)
         self._delays = histogram.Delays()
@@ -36,7 +38,7 @@ class PacketStatistics:
         counted = sampled >= setup.warmup
         source, delay = source[counted], (arrivals.arrived - sampled)[counted]
         self._fates[:, DELIVERED] += np.bincount(source, minlength=count)
-        self._too_late += np.bincount(source[delay > self._reach], minlength=count)
+        self._too_late += np.bincount(source[delay > self._reach[source]], minlength=count)
         self._total_delay += np.bincount(source, delay, minlength=count)
         np.maximum.at(self._longest, source, delay)
         self._delays.add(delay)

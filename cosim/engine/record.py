@@ -34,7 +34,7 @@ SUMMARY_COLUMNS = (
 class Trace:
     """Asks a run for its time series, warm-up included.
 
-    estimates: time, state, truth, estimate, std.
+    estimates: time, state, truth, estimate, std, plant.
     packets: sensor, sequence, sampled_at, sent_at, ended_at, fate, delay, bits, value (the first that it carries).
     queues: time, channel, waiting; at up to a thousand instants.
     """
@@ -51,9 +51,10 @@ class Record:
     """All in SI units, with NaN for a figure that has no data.
 
     `tables` holds:
+    plants: plant, group, node, mse, predicted_mse, nees, and the main figures of its sensors together.
     sensors: sensor, node, the summary's packet counts, delivery_ratio, offered_bitrate, mean_delay, max_delay,
-        mean_age, packets_clipped, distortion.
-    states: state, mse, predicted_mse.
+        mean_age, packets_clipped, distortion, plant.
+    states: state, mse, predicted_mse, plant.
     channels, links, nodes: see `cosim.network.usage`.
     histograms: quantity ("delay" or "age"), low, high, weight (packets, or seconds), on bins that all runs share.
     """

@@ -5,28 +5,28 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
 from cosim.engine.coarseness import Rounding
 from cosim.engine.diagnosis import diagnose
-from cosim.engine.distortion import Distortion
-from cosim.engine.integral import start_score
 from cosim.engine.packet_statistics import PacketStatistics
-from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
+from cosim.engine.plant_run import PlantRun, units_of
+from cosim.engine.plant_tables import close_plants
+from cosim.engine.record import SUMMARY_COLUMNS, Columns, Record, Trace
 from cosim.engine.tracing import Tracer
-from cosim.estimation.estimator import Estimates, LostDigits
+from cosim.estimation.estimator import LostDigits
 from cosim.estimation.process import EstimatorProcess
 from cosim.events.clock import BLOCK, Alarm, Clock, Process
+from cosim.events.packet import column
 from cosim.network import usage
 from cosim.network.network import Network
 from cosim.network.traffic import start_traffic
 from cosim.numerics.streams import Streams
-from cosim.plant.base import Block
 from cosim.routing.layout import Layout
-from cosim.scenario.setup import Setup
+from cosim.scenario.setup import Setup, Share
 from cosim.scenario.values.fields import SECOND
-from cosim.sensors.process import start_sensor
 
 
 def run(setup: Setup, replication: int, *, trace: Trace | None = None, block: int | None = None) -> Record:
@@ -62,63 +62,77 @@ def _collector_paused() -> Iterator[None]:
 class Replication:
     def __init__(self, setup: Setup, replication: int, trace: Trace | None) -> None:
         self.streams = Streams(setup.seed, replication)
-        self.setup, self.recentred = setup.plant.framed(setup.with_phases(self.streams))
-        setup, origin = self.setup, setup.dynamics.x0 - self.setup.dynamics.x0
+        self.setup = setup = setup.with_phases(self.streams)
         self.clock = Clock()
         self.layout = Layout(setup)
-        self.estimator = EstimatorProcess(self.layout, self.clock, stamps=trace is not None)
-        self.packets, self.distortion = PacketStatistics(setup), Distortion(setup)
-        self.score = start_score(setup, self.streams, self.estimator.filter)
-        self.rounding = Rounding(setup) if setup.plant.is_continuous() and not setup.continuous_time else None
+        units = list(units_of(setup, self.streams))
+        shares = [Share(unit.setup, unit.sensors) for unit in units]
+        self.estimator = EstimatorProcess(self.layout, self.clock, shares, stamps=trace is not None)
+        self.packets = PacketStatistics(setup)
+        is_rounded = not setup.continuous_time and any(plant.kind.is_continuous() for plant in setup.plants)
+        self.rounding = Rounding(setup) if is_rounded else None
         self.network = Network(self.layout, self.clock, self.streams, self.estimator)
-        self.sensors = [start_sensor(index, self.network, self.packets.log) for index in range(len(setup.sensors))]
+        self.plants = [
+            PlantRun(unit, estimator, self.network, self.packets.log)
+            for unit, estimator in zip(units, self.estimator.plants, strict=True)
+        ]
+        self.sensors = sorted((sensor for plant in self.plants for sensor in plant.sensors), key=attrgetter("index"))
+        for sensor in self.sensors:
+            sensor.start()
         start_traffic(self.network)
-        self.tracer = Tracer(trace, setup, self.score.scored, self.network, origin) if trace else None
+        self.tracer = Tracer(trace, setup, self.plants, self.network) if trace else None
 
     def run(self, block: int | None = None) -> Record:
         self.clock.call(self.setup.warmup, BLOCK, usage.open_window, self.network)
-        self.clock.run(self.clock.process(self._plant(block or self._block_size())))
+        self.clock.run(self.clock.process(self._blocks(block or self._block_size())))
         return self._record()
 
-    def _plant(self, size: int) -> Process:
-        """Draw a block, let everything act on it, and score it."""
+    def _blocks(self, size: int) -> Process:
+        """Draw a block of every plant, let everything act on it, and score it."""
         setup = self.setup
-        blocks, early = setup.plant.blocks(setup, self.streams, size, recentre=self.recentred), None
-        while block := early or next(blocks, None):
-            estimates = self.score.blank(block)
-            self.estimator.load(estimates, block.drive, self._oldest_under_way(block))
-            if not early:
-                self._sense(block)
+        for plant in self.plants:
+            plant.start(size)
+        for start in range(0, setup.ticks, size):
+            stop = min(start + size, setup.ticks)
+            self.estimator.begin(start, stop)
+            oldest = self._oldest_under_way(start)
+            if not (setup.off_ticks and start):
+                self._draw()
+            for plant, tick in zip(self.plants, oldest, strict=True):
+                plant.begin(tick)
             if setup.off_ticks:  # The samples after a block's last tick are read in the next block.
-                yield self._until((block.stop - 1) * setup.step + 1)
-                if early := next(blocks, None):
-                    self._sense(early)
-            yield self._until(block.stop * setup.step)
-            self._settle(block, estimates)
+                yield self._until((stop - 1) * setup.step + 1)
+                if stop < setup.ticks:
+                    self._draw()
+            yield self._until(stop * setup.step)
+            self._settle(final=stop == setup.ticks)
             gc.collect(0)  # in case a user's own kind leaves cycles behind
 
     def _until(self, time: int) -> Alarm:
         return Alarm(self.clock, min(time, self.setup.duration) - self.clock.now, BLOCK)
 
-    def _sense(self, block: Block) -> None:
-        for sensor in self.sensors:
-            sensor.load(block)
+    def _draw(self) -> None:
+        for plant in self.plants:
+            plant.draw()
 
-    def _settle(self, block: Block, estimates: Estimates) -> None:
-        final = block.stop == self.setup.ticks
+    def _settle(self, *, final: bool) -> None:
         delivered, others = self.estimator.hand_in(final=final), self.packets.settle(final=final)
         self.packets.add_delivered(delivered)
-        self.score.add(block, estimates, delivered)
         if self.rounding:
             self.rounding.add(delivered)
-        if not self.recentred:
-            self.distortion.add(block, delivered)
+        for plant in self.plants:
+            plant.settle()
         if self.tracer:
-            self.tracer.add(block, estimates, delivered, others)
+            self.tracer.add(delivered, others)
 
-    def _oldest_under_way(self, block: Block) -> int:
+    def _oldest_under_way(self, start: int) -> list[int]:
+        """For each plant, the tick of the oldest sample that its estimator has yet to be given."""
         held_back = (sensor.outbox[0] for sensor in self.sensors if sensor.outbox)
-        return min((packet.tick for packet in (*self.packets.under_way, *held_back)), default=block.start)
+        unread = (packet for packet in self.estimator.inbox if packet.source >= 0)
+        packets, oldest = [*self.packets.under_way, *held_back, *unread], np.full(len(self.plants), start)
+        owners = self.estimator.owners[column([packet.source for packet in packets])]
+        np.minimum.at(oldest, owners, column([packet.tick for packet in packets]))
+        return oldest.tolist()
 
     def _block_size(self) -> int:
         """As many ticks as keep a block's packets, samples and covariances to a few megabytes each."""
@@ -126,29 +140,39 @@ class Replication:
         samples = sum(setup.step / sensor.period * sensor.outputs for sensor in setup.sensors)
         packets = sum(flow.rate / (1 if flow.rate_is_known else 8) for flow in self.layout.flows) * setup.step / SECOND
         crowd = 1 + len(setup.sensors) / 200  # Each sensor costs something in each block, so many need longer ones.
+        numbers = sum(plant.score.numbers_a_tick for plant in self.plants)
+        revisions = 2 * packets / len(self.plants) * setup.continuous_time
         sizes = (
             2**16,
             2**18 * crowd / samples,
             2**14 * crowd / max(packets, 1e-9),
-            2**20 / self.score.numbers_a_tick / (1 + 2 * packets * setup.continuous_time),
+            (2**20 + 2**11 * len(self.plants)) / numbers / (1 + revisions),  # and each plant costs more
         )
         return max(1, int(min(sizes)))
 
     def _record(self) -> Record:
-        errors, states = self.score.close()
         packets, sensors, histograms = self.packets.close()
-        sensors["packets_clipped"] = np.array([sensor.clipped for sensor in self.sensors])
-        sensors["distortion"] = self.distortion.distortions()
+        own = [plant.sensor_columns() for plant in self.plants]
+        order = np.argsort(np.concatenate([plant.unit.sensors for plant in self.plants]))
+        sensors |= {name: np.concatenate([each[name] for each in own])[order] for name in own[0]}
+        sensors["plant"] = [sensor.plant for sensor in self.setup.sensors]
+        errors, plants, states = close_plants(self.setup, self.plants, sensors)
         network, tables, warnings = usage.measure(self.network)
-        if self.rounding and self.score.counted:
-            warnings |= self.rounding.warnings(
-                self.score.some_covariances / self.score.counted, self.setup.model.weights
-            )
         figures = errors | packets | network
-        summary = {column: figures.get(column, math.nan) for column in SUMMARY_COLUMNS}
+        summary = {name: figures.get(name, math.nan) for name in SUMMARY_COLUMNS}
         return Record(
             summary=summary,
-            tables={"sensors": sensors, "states": states, **tables, "histograms": histograms},
-            warnings=diagnose(summary, sensors, recentred=self.recentred) | self.score.review.warnings() | warnings,
+            tables={"plants": plants, "sensors": sensors, "states": states, **tables, "histograms": histograms},
+            warnings=self._warnings(summary, sensors) | warnings,
             traces=self.tracer.close() if self.tracer else {},
         )
+
+    def _warnings(self, summary: dict[str, float], sensors: Columns) -> dict[str, str]:
+        warnings = diagnose(summary, sensors, recentred=any(plant.unit.recentred for plant in self.plants))
+        scores = [plant.score for plant in self.plants]
+        for score in scores:
+            warnings |= score.review.warnings()
+        if self.rounding:
+            rounded = (score for score in scores if score.counted and score.setup.plant.is_continuous())
+            warnings |= self.rounding.warnings((each.setup, each.some_covariances / each.counted) for each in rounded)
+        return warnings

@@ -1,15 +1,15 @@
 """Running sums over the ticks: how far the estimates were from the truth, and how far they claimed to be."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
-from cosim.engine.record import Columns
 from cosim.errors import SimulationError
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Filter, LostDigits
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.consistency import nees
+from cosim.numerics.consistency import normalized_squares
 from cosim.numerics.streams import Streams
 from cosim.plant.base import Block
 from cosim.scenario.setup import Setup
@@ -18,21 +18,47 @@ from cosim.scenario.values.fields import SECOND
 _LARGEST = 1e150  # so that sums of squares stay finite
 
 
-class Score:
-    """Means over ticks."""
+class Consistency:
+    """One plant's `nees`, to which each of its parts adds at the same instants.
 
-    def __init__(self, setup: Setup, streams: Streams, estimator: Filter) -> None:
-        self.setup, self.estimator = setup, estimator
+    Whole covariances are judged at random ticks, which no period can alias with.
+    """
+
+    def __init__(self, setup: Setup, streams: Streams) -> None:
+        ticks = setup.ticks - setup.first_tick
+        self.thinning = max(1, min(-(-len(setup.plant.scored(setup).names) // 16), ticks // 50))
+        self.lottery = streams.by_tick("nees", *setup.only.stream)
+        self.parts = 0
+        self._open: list[tuple[Floats, Floats | float]] = []  # this block's, from the parts so far
+        self._total = self._count = 0.0
+
+    def add(self, squares: Floats, ranks: Floats | float) -> None:
+        self._open.append((squares, ranks))
+        if len(self._open) == self.parts:
+            squares, ranks = (reduce(np.add, each) for each in zip(*self._open, strict=True))
+            self._open.clear()
+            if not np.all(ranks):
+                squares, ranks = np.compress(ranks, squares), np.compress(ranks, ranks)
+            self._total += float((squares / ranks).sum())
+            self._count += len(squares)
+
+    def mean(self) -> float:
+        return self._total / self._count if self._count else math.nan
+
+
+class Score:
+    """Means over ticks. `part` tells it from the other parts of its plant."""
+
+    def __init__(self, setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> None:
+        self.setup, self.estimator, self._consistency = setup, estimator, consistency
+        consistency.parts += 1
         self.scored = setup.plant.scored(setup)
         self.review = setup.plant.review(setup)
         count = len(self.scored.names)
-        # Whole covariances are judged at random ticks, which no period can alias with.
-        self.thinning = max(1, min(-(-count // 16), (setup.ticks - setup.first_tick) // 50))
+        self.thinning, self._lottery = consistency.thinning, consistency.lottery
         self.numbers_a_tick = count**2 / self.thinning
         self.some_covariances, self.counted = np.zeros((count, count)), 0  # a sum of a few, and how many
-        self._lottery = streams.by_tick("nees")
-        self._squares, self._claimed, self._ticks = np.zeros(count), np.zeros(count), np.zeros(count)
-        self._nees = self._judged = 0.0
+        self._squares, self._claimed, self._ticks = np.zeros((3, count))
         self._floors = self._rounding()
 
     def blank(self, block: Block) -> Estimates:
@@ -75,11 +101,8 @@ class Score:
         self._claimed += np.einsum("ij->j", variances)
 
     def _judge(self, errors: Floats, covariances: Floats, means: Floats) -> None:
-        each = nees(errors, covariances, None if self._floors is None else self._floors + (1e-13 * means) ** 2)
-        if (undefined := np.isnan(each)).any():
-            each = each[~undefined]
-        self._nees += each.sum()
-        self._judged += len(each)
+        floors = None if self._floors is None else self._floors + (1e-13 * means) ** 2
+        self._consistency.add(*normalized_squares(errors, covariances, floors))
 
     def _rounding(self) -> Floats | None:
         """The variance below which each quantity is known exactly, if any reading is exact."""
@@ -89,19 +112,10 @@ class Score:
         reach = self._of_scored(model.reach(step))
         return np.where(reach > 0, 1e-13 * reach, 1e-19 * self._of_scored(np.diag(model.P0)))
 
-    def _means(self) -> tuple[Floats, Floats]:
+    def means(self) -> tuple[Floats, Floats]:
+        """Of each quantity's squared error, and of the variance claimed for it."""
         with np.errstate(invalid="ignore"):
             return self._squares / self._ticks, self._claimed / self._ticks
-
-    def close(self) -> tuple[dict[str, float], Columns]:
-        """The summary's error columns, and the states table."""
-        (squares, claimed), weighed = self._means(), self.scored.weights > 0
-        summary = {
-            "mse": float(self.scored.weights[weighed] @ squares[weighed]),
-            "predicted_mse": float(self.scored.weights[weighed] @ claimed[weighed]),
-            "nees": float(self._nees / self._judged) if self._judged else math.nan,
-        }
-        return summary, {"state": list(self.scored.names), "mse": squares, "predicted_mse": claimed}
 
     def _require_sound(self, estimates: Estimates) -> None:
         means, variances = estimates.means, estimates.variances
@@ -113,17 +127,20 @@ class Score:
         for row, column in np.argwhere(
             ~((np.abs(means) < _LARGEST) & (least <= variances) & (variances < _LARGEST**2))
         )[:1]:
-            name, time = self.scored.names[column], (estimates.start + row) * self.setup.step / SECOND
+            name, time = (
+                self.setup.only.owning(repr(self.scored.names[column])),
+                (estimates.start + row) * self.setup.step / SECOND,
+            )
             if variances[row, column] < 0 and self.estimator.can_factor:
                 raise LostDigits
             if variances[row, column] < 0:
                 raise SimulationError(
-                    f"The filter gave {name!r} the negative variance {variances[row, column]:.3g} at {time:g} s, so "
+                    f"The filter gave {name} the negative variance {variances[row, column]:.3g} at {time:g} s, so "
                     "its covariance has lost its digits. Shrink `P0`, give exact sensors a small `R`, or update the "
                     "covariance in a factored form."
                 )
             raise SimulationError(
-                f"The error in {name!r} outgrew floating point at {time:g} s: the plant is unstable, and too little of "
+                f"The error in {name} outgrew floating point at {time:g} s: the plant is unstable, and too little of "
                 "it reaches the estimator. Add a sensor that sees it, send more often, or cut the loss and delay."
             )
 

@@ -19,7 +19,8 @@ from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import Mode
 from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.parts import parts_of
+from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 
 HEAVY, INFINITE = "heavy tails", "infinite mean"
@@ -45,27 +46,34 @@ class UnstableMode:
 
 def unstable_modes(layout: Layout) -> list[UnstableMode]:
     """Those that count towards the error, heaviest tail first. Of those that the same sensors see, only the fastest."""
-    setup = layout.setup
-    if setup.plant.natural_duration() is not None:  # A recording does not follow its model.
-        return []
-    flows = [flow for flow in layout.flows if isinstance(flow.origin, Sensor) and flow.rate]
-    outputs = {id(C): C for C in map(_outputs, flows)}
+    modes: list[UnstableMode] = []
+    for whole, sensors in layout.setup.by_plant:
+        if whole.plant.natural_duration() is None:  # A recording does not follow its model.
+            for part, own, _ in parts_of(whole):
+                pairs = zip(sensors[own].tolist(), part.sensors, strict=True)
+                outputs = {layout.flows[index]: sensor.C for index, sensor in pairs if layout.flows[index].rate}
+                modes += _modes_of(layout, part, outputs)
+    return sorted(modes, key=lambda mode: mode.tail_index)
+
+
+def _modes_of(layout: Layout, setup: Setup, outputs: dict[Flow, Floats]) -> Iterator[UnstableMode]:
+    """`outputs` has the rows of each of the plant's sensors that sends."""
+    different = {id(C): C for C in outputs.values()}
     fastest: dict[tuple[Flow, ...], tuple[float, Mode]] = {}
-    for growth, value, vectors in _eigenspaces(setup):
-        for vector in (*vectors.T, *_least_seen(layout, flows, vectors)):
+    for growth, value, vectors in setup.derived(_eigenspaces):
+        for vector in (*vectors.T, *_least_seen(layout, outputs, vectors)):
             if _counts(setup, vector):
-                sees = {key: _product(C, vector).any() for key, C in outputs.items()}
-                seen_by = tuple(flow for flow in flows if sees[id(_outputs(flow))])
+                sees = {key: _product(C, vector).any() for key, C in different.items()}
+                seen_by = tuple(flow for flow, C in outputs.items() if sees[id(C)])
                 if growth > fastest.get(seen_by, (0.0,))[0]:
                     shares = np.abs(vector) ** 2 * setup.dynamics.weights  # of the error, which has no unit
                     fastest[seen_by] = growth, Mode(value, shares / shares.sum())
-    modes = []
     for seen_by, (growth, mode) in fastest.items():
-        rate = blackout_rate(layout, seen_by, _AMPLE * growth)
-        modes.append(
-            UnstableMode(mode.describe(setup.dynamics.states), growth, seen_by, rate, is_exact(layout, seen_by))
+        name, rate = (
+            setup.only.owning(mode.describe(setup.dynamics.states)),
+            blackout_rate(layout, seen_by, _AMPLE * growth),
         )
-    return sorted(modes, key=lambda mode: mode.tail_index)
+        yield UnstableMode(name, growth, seen_by, rate, is_exact(layout, seen_by))
 
 
 def tail_of(modes: Sequence[UnstableMode]) -> tuple[str, str] | None:
@@ -93,23 +101,19 @@ def _names(flows: Sequence[Flow]) -> str:
     return repr(flows[0].name) + (f" and {len(flows) - 1:,} more" if len(flows) > 1 else "")
 
 
-def _outputs(flow: Flow) -> Floats:
-    assert isinstance(flow.origin, Sensor)
-    return flow.origin.C
-
-
-def _eigenspaces(setup: Setup) -> Iterator[tuple[float, complex, Vectors]]:
+def _eigenspaces(setup: Setup) -> list[tuple[float, complex, Vectors]]:
     """The growth, value and vectors of each unstable eigenvalue, but for those too slow to show within a run."""
     plant = setup.dynamics
     rows, diagonal = np.abs(plant.A).sum(axis=1), np.diag(plant.A)
     if np.all(rows <= 1 if plant.discrete else rows - np.abs(diagonal) <= -diagonal * (1 + 1e-14)):
-        return  # By Gershgorin's discs, which spares a large field its eigenvectors.
+        return []  # By Gershgorin's discs, which spares a large field its eigenvectors.
     with np.errstate(invalid="ignore"):  # It casts its scales to integers, for a permutation that is not asked for.
         balanced, (scales, _) = matrix_balance(plant.A, permute=False, separate=True)
     values, vectors = np.linalg.eig(balanced)
     with np.errstate(divide="ignore"):
         growths = 2 * (np.log(np.abs(values)) * float(SECOND / setup.step) if plant.discrete else values.real)
     left = (growths * (setup.duration / SECOND) > 1) & (values.imag >= 0)
+    spaces = []
     while left.any():
         first = int(np.argmax(left))
         alike = left & np.isclose(values, values[first], rtol=_ROUNDING, atol=0)
@@ -118,8 +122,9 @@ def _eigenspaces(setup: Setup) -> Iterator[tuple[float, complex, Vectors]]:
         tidy = np.where(np.abs(own) < 1e-12, 0, own)
         holds = np.abs(balanced @ tidy - values[first] * tidy) <= 1e-6 * (np.abs(balanced) @ np.abs(tidy))
         own = np.where(holds.all(axis=0), tidy, own)
-        yield float(growths[first]), complex(values[first]), scales[:, None] * own
+        spaces.append((float(growths[first]), complex(values[first]), scales[:, None] * own))
         left &= ~alike
+    return spaces
 
 
 def _product(matrix: Floats | Vectors, vectors: Vectors) -> Vectors:
@@ -139,13 +144,13 @@ def _counts(setup: Setup, vector: Vectors) -> bool:
     return bool(uncertain[states].all())
 
 
-def _least_seen(layout: Layout, flows: Sequence[Flow], vectors: Vectors) -> list[Vectors]:
+def _least_seen(layout: Layout, outputs: dict[Flow, Floats], vectors: Vectors) -> list[Vectors]:
     """Where modes share an eigenvalue, any mixture is a mode too. This one hides from the most reliable sensors."""
     if not 1 < vectors.shape[1] <= _MOST_ALIKE:
         return []
-    seeing = [flow for flow in flows if _product(_outputs(flow), vectors).any()]
+    seeing = [flow for flow, C in outputs.items() if _product(C, vectors).any()]
     for flow in sorted(seeing, key=lambda flow: -blackout_rate(layout, [flow])):
-        seen = _product(_outputs(flow), vectors)
+        seen = _product(outputs[flow], vectors)
         mixtures = null_space(seen / np.maximum(np.abs(seen).max(axis=1, keepdims=True), 1e-300), _ROUNDING)
         hidden = _product(vectors, np.where(np.abs(mixtures) > 1e-14, mixtures, 0))
         vectors = hidden if hidden.any() else vectors

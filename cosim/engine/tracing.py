@@ -1,33 +1,47 @@
 """The time series of a run, kept only when asked for."""
 
+from collections.abc import Sequence
+from itertools import groupby
+
 import numpy as np
 
+from cosim.engine.plant_run import PlantRun
 from cosim.engine.record import Columns, Trace
 from cosim.estimation.arrivals import Arrivals, joined
-from cosim.estimation.estimator import Estimates
 from cosim.events.clock import READS, Alarm, Process
 from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.network.network import Network
 from cosim.network.usage import queue_lengths
-from cosim.numerics.arrays import Floats
-from cosim.plant.base import Block, Scored
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 
 _QUEUE_SAMPLES = 1000
 
 
+def _choose(plants: Sequence[PlantRun], most: int | None) -> list[tuple[PlantRun, int]]:
+    """The quantities of most weight, in the scenario's order: each one's run, and its place there."""
+    every: list[tuple[PlantRun, int]] = []
+    for _, parts in groupby(plants, lambda run: run.setup.only.name):
+        own = [(run, i) for run in parts for i in range(len(run.score.scored.names))]
+        every += sorted(own, key=lambda each: each[0].unit.states[each[1]]) if own[0][0].unit.noise else own
+    weights = np.array([run.score.scored.weights[i] for run, i in every])
+    return [every[place] for place in np.sort(np.argsort(-weights, kind="stable")[:most])]
+
+
 class Tracer:
-    def __init__(self, trace: Trace, setup: Setup, scored: Scored, network: Network, origin: Floats) -> None:
-        """`origin` is that of the run's coordinates, in the scenario's."""
+    def __init__(self, trace: Trace, setup: Setup, plants: Sequence[PlantRun], network: Network) -> None:
         self.given = 0  # the ticks that `trace.write` already has
-        self._origin = np.resize(origin, len(scored.names))
-        self._first_values = np.array(
-            [origin[0] if s.trigger.sends_estimates else s.C[0] @ origin for s in setup.sensors]
-        )
-        self._trace, self._setup = trace, setup
-        self._states = np.sort(np.argsort(-scored.weights, kind="stable")[: trace.states])
-        self._state_names = np.array(scored.names, dtype=object)[self._states]
+        self._trace, self._setup, self._plants = trace, setup, plants
+        self._first_values = np.zeros(len(setup.sensors))  # what the run's coordinates take off each packet's
+        for unit in (plant.unit for plant in plants):
+            origin, sensors = unit.origin, unit.setup.sensors
+            self._first_values[unit.sensors] = [
+                origin[0] if s.trigger.sends_estimates else s.C[0] @ origin for s in sensors
+            ]
+        self._series = _choose(plants, trace.states)
+        self._state_names = np.array([run.score.scored.names[i] for run, i in self._series], dtype=object)
+        self._plant_names = np.array([run.setup.only.name for run, _ in self._series], dtype=object)
+        self._origin = np.array([run.unit.origin[i % len(run.unit.origin)] for run, i in self._series])
         self._sensor_names = np.array([sensor.name for sensor in setup.sensors], dtype=object)
         self._bits = np.array([sensor.payload_bits for sensor in setup.sensors], dtype=np.int64)
         self._codec = network.codec
@@ -42,20 +56,28 @@ class Tracer:
             yield Alarm(clock, max(0, int((stretch + share) * duration / _QUEUE_SAMPLES) - clock.now), READS + 1)
             self._queues += [(clock.now / SECOND, name, length) for name, length in queue_lengths(network).items()]
 
-    def add(self, block: Block, estimates: Estimates, delivered: Arrivals, others: list[Packet]) -> None:
-        trace, step = self._trace, self._setup.step
+    def add(self, delivered: Arrivals, others: list[Packet]) -> None:
+        """The plants have settled a block."""
+        trace, step, block = self._trace, self._setup.step, self._plants[0].block
         if block.stop <= self.given:
             return
         self.given = block.stop if trace.write else 0
         ticks = np.arange(block.start, min(block.stop, -(-self._setup.duration // step)))
         rows = np.flatnonzero((ticks % trace.every == 0) & (ticks * step / SECOND <= trace.until))
-        cells = np.ix_(rows, self._states)
+        cells = np.empty((3, len(rows), len(self._series)))
+        for place, (run, i) in enumerate(self._series):
+            cells[:, :, place] = (
+                run.block.truth[rows, i],
+                run.estimates.means[rows, i],
+                run.estimates.variances[rows, i],
+            )
         series = {
-            "time": np.repeat(ticks[rows] * step / SECOND, len(self._states)),
+            "time": np.repeat(ticks[rows] * step / SECOND, len(self._series)),
             "state": np.tile(self._state_names, len(rows)),
-            "truth": (block.truth[cells] + self._origin[self._states]).ravel(),
-            "estimate": (estimates.means[cells] + self._origin[self._states]).ravel(),
-            "std": np.sqrt(estimates.variances[cells].clip(min=0)).ravel(),
+            "truth": (cells[0] + self._origin).ravel(),
+            "estimate": (cells[1] + self._origin).ravel(),
+            "std": np.sqrt(cells[2].clip(min=0)).ravel(),
+            "plant": np.tile(self._plant_names, len(rows)),
         }
         self._emit("estimates", series)
         self._emit("packets", self._packets(delivered, others))

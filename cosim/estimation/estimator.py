@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
 
 from cosim.estimation.arrivals import Arrivals
+from cosim.estimation.silence.lanes import LaneLog
 from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.routing.layout import Layout
 from cosim.scenario.kinds import Kind
 from cosim.scenario.setup import EstimatorKind, Sensor, Setup
-from cosim.scenario.values.fields import LONGEST, SECOND, Duration
+from cosim.scenario.values.fields import LONGEST, SECOND, Duration, Name
 from cosim.sensors.trigger import Statement
 
 DEFAULT_HORIZON = 100_000  # ticks
@@ -49,10 +50,19 @@ class Received(NamedTuple):
     value: Floats
 
 
+class Site(NamedTuple):
+    """What an estimator knows of its own situation."""
+
+    setup: Setup  # of its plant alone
+    sensors: Ints  # the places of that plant's sensors among all
+    layout: Layout  # of the whole network
+    lanes: LaneLog
+
+
 class Filter:
     """An estimator in one run. In plain Python, `update` is all that it needs."""
 
-    reads_stamps = False  # whether it needs to know when each packet was handed to the network
+    reads_lanes = False  # whether it needs the `LaneLog` kept
     revises = False  # whether it has `revisions`
     reads_exactly = False  # whether it has readings without noise, which leave only rounding of a variance
     can_factor = False  # whether `Setup.factored` would give it more digits
@@ -112,24 +122,25 @@ class Filter:
     def _note(self, arrivals: Arrivals) -> None:
         step = self.setup.step
         for source, _, tick, values, time, _, lead in zip(*arrivals, strict=True):
-            if source >= 0:
-                sensor = self.setup.sensors[source]
-                value = values[: sensor.trigger.payload_values(sensor)].copy()
-                received = Received(sensor, int(tick) * step / SECOND, value)
-                self._received.setdefault(-(-int(time + lead) // step), []).append(received)
+            sensor = self.setup.sensors[source]
+            value = values[: sensor.trigger.payload_values(sensor)].copy()
+            received = Received(sensor, int(tick) * step / SECOND, value)
+            self._received.setdefault(-(-int(time + lead) // step), []).append(received)
 
 
 class Estimator(Kind):
     family: ClassVar[str] = "estimator"
     reads_levels: ClassVar[bool] = True  # whether adding a constant to every state may change its error
 
+    node: Name | None = None
+    """Where it sits: by default at the sink."""
     model: dict[str, Any] = Field(default_factory=dict)
     """What the filter believes where that differs from the truth: keys of the plant, and `sensors.NAME.R`."""
     horizon: Duration | None = None
     """Older packets are not fused, and history is not kept for longer. By default 100,000 ticks, or with no `step`
     10,000 of the shortest period."""
 
-    def start(self, layout: Layout) -> Filter:
+    def start(self, site: Site) -> Filter:
         raise NotImplementedError
 
     def longest_step(self, setup: Setup, gap: Callable[[], float]) -> float:
@@ -144,16 +155,21 @@ class Estimator(Kind):
 
     def reach(self, setup: Setup) -> int:
         """The horizon in nanoseconds."""
-        step = min(sensor.period for sensor in setup.sensors) // 10 + 1 if setup.continuous_time else setup.step
+        shortest = min((sensor.period for sensor in setup.sensors), default=0)
+        step = shortest // 10 + 1 if setup.continuous_time else setup.step
         return min(DEFAULT_HORIZON * step, LONGEST) if self.horizon is None else self.horizon
 
-    def silence_rules(self, layout: Layout) -> dict[str, str]:
+    def silence_rules(self, setup: Setup, layout: Layout) -> dict[str, str]:
         """The rule for each sensor whose silence says something. Raises `ScenarioError` if one cannot apply."""
         return {}
 
-    def caveats(self, setup: Setup) -> list[str]:
-        """Warnings about settings that will not do what they say."""
+    def caveats(self, sensors: Sequence[Sensor], step: int) -> list[str]:
+        """Warnings about settings that will not do what they say for these sensors."""
         return []
+
+    def for_parts(self, setup: Setup) -> Self | None:
+        """The settings with which filters for the plant's uncoupled parts give what one would, if there are any."""
+        return None
 
     def follows_origin(self) -> bool:
         """Whether moving the origin of every state and measurement, by way of the drive, leaves its error as it is."""

@@ -15,7 +15,7 @@ Record = Any  # one row of those, whose fields a kernel reads as attributes
 NONE = -1
 _PACKET = np.dtype(
     [
-        ("sensor", "i8"),  # negative for a packet that only shows what the channel is doing
+        ("sensor", "i8"),  # NONE for a row that only announces a packet
         ("tick", "i8"),  # at which it is fused
         ("known", "i8"),  # the time from which it counts
         ("sequence", "i8"),

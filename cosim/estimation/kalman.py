@@ -1,21 +1,23 @@
 """The built-in estimator: a multirate Kalman filter that knows about late packets and silence."""
 
 import math
-from collections.abc import Callable
-from typing import Annotated, ClassVar, Literal
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import PrivateAttr
 
 from cosim.errors import ScenarioError
-from cosim.estimation.estimator import Estimator, Filter
+from cosim.estimation.estimator import Estimator, Filter, Site
 from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.model import MOST_REMEMBERED
 from cosim.estimation.silence.sensors import silence_bands
 from cosim.files.text.decoding import some
 from cosim.routing.layout import Layout
 from cosim.scenario.kinds import register
-from cosim.scenario.setup import Setup
+from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import choice
-from cosim.sensors.trigger import Centre
+from cosim.sensors.trigger import Band, Centre
 
 _AUTO_AREAS = 32  # outputs; each joins the state, so more would slow a run unasked
 
@@ -32,8 +34,18 @@ class Kalman(Estimator):
     ] = "auto"
     """What an event trigger's silence tells the filter."""
 
-    def start(self, layout: Layout) -> Filter:
-        return KalmanFilter(layout, self.silence_rules(layout), self.late)
+    _plant_areas: int = PrivateAttr(default=0)  # those of the whole plant, if this estimates a part
+
+    def start(self, site: Site) -> Filter:
+        return KalmanFilter(site, self.silence_rules(site.setup, site.layout), self.late)
+
+    def for_parts(self, setup: Setup) -> Self | None:
+        """Which packets are discarded depends on those of every part."""
+        if self.late == "discard":
+            return None
+        settings = self.model_copy(update={"horizon": self.reach(setup)})
+        settings._plant_areas = _areas(each.trigger.band(each, setup.step) for each in setup.sensors)
+        return settings
 
     def longest_step(self, setup: Setup, gap: Callable[[], float]) -> float:
         """A packet that is taken as fresh seems up to a tick older than that."""
@@ -42,20 +54,18 @@ class Kalman(Estimator):
     def follows_origin(self) -> bool:
         return self.late != "as_fresh"
 
-    def silence_rules(self, layout: Layout) -> dict[str, str]:
-        setup = layout.setup
-        bands = silence_bands(layout)
-        areas = sum(len(band.widths) for band in bands.values() if band.centre is Centre.AREA)
+    def silence_rules(self, setup: Setup, layout: Layout) -> dict[str, str]:
+        bands = silence_bands(setup, layout)
+        areas = _areas(bands.values())
         if self.silence == "truncated" and self.late != "replay" and bands:
             problem = f'"truncated" needs to replay the past, and `late` is "{self.late}"'
             raise ScenarioError(problem, 'Set `late = "replay"`, or choose another rule.', key="silence")
+        many = max(areas, self._plant_areas) > _AUTO_AREAS
         unsafe = self.late != "replay"
         rules = {}
         for sensor, band in bands.items():
             if self.silence == "auto":
-                rules[sensor.name] = (
-                    "ignore" if unsafe or (band.centre is Centre.AREA and areas > _AUTO_AREAS) else "truncated"
-                )
+                rules[sensor.name] = "ignore" if unsafe or (many and band.centre is Centre.AREA) else "truncated"
             elif self.silence == "uniform" and sensor.trigger.uniform_variance(sensor) is None:
                 rules[sensor.name] = "ignore"
             else:
@@ -66,18 +76,14 @@ class Kalman(Estimator):
         limits.require(remembered, MOST_REMEMBERED, "states for what the sensors remember", mend)
         return rules
 
-    def caveats(self, setup: Setup) -> list[str]:
+    def caveats(self, sensors: Sequence[Sensor], step: int) -> list[str]:
         if self.silence not in ("uniform", "truncated"):
             return []
         unheard = [
             each.name
-            for each in setup.sensors
+            for each in sensors
             if each.trigger.share_sent(each) is None
-            and (
-                each.trigger.uniform_variance(each)
-                if self.silence == "uniform"
-                else each.trigger.band(each, setup.step)
-            )
+            and (each.trigger.uniform_variance(each) if self.silence == "uniform" else each.trigger.band(each, step))
             is None
         ]
         if not unheard:
@@ -86,3 +92,7 @@ class Kalman(Estimator):
             f'`estimator.silence = "{self.silence}"` does nothing for {some(unheard)}: that rule does not know what '
             "the trigger's silence means, so the filter ignores it, and `predicted_mse` may be off."
         ]
+
+
+def _areas(bands: Iterable[Band | None]) -> int:
+    return sum(len(band.widths) for band in bands if band and band.centre is Centre.AREA)

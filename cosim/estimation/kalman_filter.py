@@ -8,7 +8,7 @@ import numpy as np
 from cosim.estimation import replay
 from cosim.estimation.arrivals import Arrivals, Backlog, joined
 from cosim.estimation.checkpoints import forget_before, new_checkpoints
-from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions
+from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions, Site
 from cosim.estimation.history import NONE, HistoryBuffer
 from cosim.estimation.in_step import KnownInput, PacketWriter
 from cosim.estimation.model import build_model
@@ -22,7 +22,6 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.binding import Binding
 from cosim.numerics.kalman import LEAST_MARGIN, margin
 from cosim.numerics.spans import new_span
-from cosim.routing.layout import Layout
 from cosim.sensors.trigger import NEVER, Statement
 
 _NO_TRIAL = np.zeros((0, 2), dtype=np.int64)
@@ -32,10 +31,10 @@ _SMART_MARGIN = 1e-14  # A sent estimate's variance is set to 1e-9 of its size, 
 class KalmanFilter(Filter):
     """Turns arrivals into arrays for the compiled filter, and keeps its history no longer than it must."""
 
-    def __init__(self, layout: Layout, rules: dict[str, str], late: str) -> None:
-        super().__init__(setup := layout.setup)
+    def __init__(self, site: Site, rules: dict[str, str], late: str) -> None:
+        super().__init__(setup := site.setup)
         ruled = [(i, each, rules[each.name]) for i, each in enumerate(setup.sensors) if each.name in rules]
-        known = silence_bands(layout)
+        known = silence_bands(setup, site.layout)
         bands = {i: known[each] for i, each, rule in ruled if rule == "truncated"}
         held = {i: cast(Floats, each.trigger.uniform_variance(each)) for i, each, rule in ruled if rule == "uniform"}
         model = build_model(setup, bands, held, factored=setup.factored)
@@ -47,15 +46,15 @@ class KalmanFilter(Filter):
         self._copies = model.copies
         self._least_margin = _SMART_MARGIN if model.local else LEAST_MARGIN
         # How old a sample may be when a polling channel asks what it is worth.
-        self._lookback = -(-max(each.processing_delay + each.period for each in setup.sensors) // setup.step)
+        self._lookback = -(-max((s.processing_delay + s.period for s in setup.sensors), default=0) // setup.step)
         self._confirmable = np.array([i for i, band in bands.items() if not band.certain], dtype=np.int64)
         self._silences = sum(setup.step / setup.sensors[i].period for i in bands)  # in a tick, at most
         self._pointers = watch.sensors["newest"], watch.sensors["cursor"]
         self._buffer = HistoryBuffer(len(setup.sensors), size, Codec(setup).width)
         self._buffer.history.packets["doubt_from"][: len(setup.sensors)] = NEVER  # of the anchors
         stated = new_stated_bands(len(memory.widths))
-        self._listening = replay.Listening(watch, memory, tracking, build_confidence(layout, watch), stated)
-        self.reads_stamps = bool(len(self._listening.confidence.lanes))
+        self._listening = replay.Listening(watch, memory, tracking, build_confidence(site, watch), stated)
+        self._lanes, self.reads_lanes = site.lanes, bool(len(self._listening.confidence.cursors))
         self.revises = setup.continuous_time
         self.can_factor, self.reads_exactly = not model.factored, model.exact
         self._workspace = replay.Workspace(
@@ -80,7 +79,7 @@ class KalmanFilter(Filter):
         self._newest = -1  # the newest sample time so far, for discarding those that come after it
         self._revised = 0  # how many revisions the block has
         self._room, self._times = _blank(0, 0, len(setup.model.states)), np.zeros(0, dtype=np.int64)
-        self.belief = belief
+        self.belief, self._body_size = belief, 24 + 8 * self._buffer.history.values.shape[1]
         self._writer, self._admitted = PacketWriter(self._buffer, self._pointers), 0
         self._binding = Binding(replay.catch_up, 5)
         self._step_on: Callable[..., int]
@@ -90,7 +89,7 @@ class KalmanFilter(Filter):
         buffer, start, waiting = self._buffer, estimates.start, self._backlog.waiting
         needed = min(oldest, start - self._lookback)
         if waiting:
-            needed = int(waiting.tick[waiting.source >= 0].min(initial=needed))
+            needed = int(waiting.tick.min(initial=needed))
         if len(self._confirmable):
             needed = buffer.silent_since(needed, self._confirmable)
         buffer.base = forget_before(self._workspace.checkpoints, max(needed, start - self._workspace.horizon))
@@ -113,6 +112,7 @@ class KalmanFilter(Filter):
 
     def catch_up(self, arrivals: Arrivals, until: int) -> None:
         first, stop = self._log(arrivals, until)
+        self._follow_lanes()
         if self.revises:
             self._expect_revisions(stop - first, until)
         self._run((first, stop), (self._time, until), self._estimates)
@@ -128,12 +128,13 @@ class KalmanFilter(Filter):
                 return
             self._newest = tick * step
         fields = sensor, tick, known, sequence_of(packet), sensor, packet.handed + shift, packet.ended + shift
-        self._writer.write(fields, packet.body[24:])
+        self._writer.write(fields, packet.body[24 : self._body_size])
         self._admitted += 1
 
     def step_on(self, until: int, reads: bool) -> None:
         """Estimate up to `until`. If someone `reads` it, `belief` is then that of the last tick, given all admitted."""
         buffer, count = self._buffer, self._admitted
+        self._follow_lanes()
         if self.revises:
             self._expect_revisions(count, until)
         if buffer.history is not self._bound[0] or self._listening is not self._bound[1]:
@@ -178,10 +179,11 @@ class KalmanFilter(Filter):
         if self.revises:  # The tick lies ahead, so what has arrived and does not count yet is only imagined.
             self.catch_up(arrivals, self._time)
             if waiting := self._backlog.waiting:
-                waiting = waiting.where((waiting.source >= 0) & (waiting.sequence >= 0))
+                waiting = waiting.where(waiting.sequence >= 0)
                 known += zip(waiting.source, waiting.tick, strict=True)
             before = error(*([] if known else [(NONE, tick)]))
         else:
+            self._follow_lanes()
             self._run(self._log(arrivals, time), (time - 1, time), out)
             before = float(out.variances[0] @ weights)
         return [before - error(sample) for sample in samples]
@@ -196,6 +198,14 @@ class KalmanFilter(Filter):
         if margin(self.belief) < self._least_margin or margin(self._listening.tracking.work) < LEAST_MARGIN:
             raise LostDigits
 
+    def _follow_lanes(self) -> None:
+        """The log has grown since the filter last worked out when to look at it again."""
+        if self.reads_lanes:
+            confidence = self._listening.confidence
+            confidence.due[0] = self._time + 1
+            if confidence.rows is not self._lanes.rows:
+                self._listening = self._listening._replace(confidence=confidence._replace(rows=self._lanes.rows))
+
     def _expect_revisions(self, arrivals: int, until: int) -> None:
         silences = int(self._silences * (until - self._time) / self.setup.step) + len(self._confirmable)
         if (count := self._revised + 2 * arrivals + silences + self._listening.stated.ends[1] + 1) > len(self._times):
@@ -207,8 +217,6 @@ class KalmanFilter(Filter):
     def _log(self, arrivals: Arrivals, until: int) -> tuple[int, int]:
         """Write the arrivals that count by `until` into the history, and return where."""
         step = self.setup.step
-        if self.setup.traffic and not (self.reads_stamps and self._late == "replay"):
-            arrivals = arrivals.where(arrivals.source >= 0)
         if self._late == "discard" and len(arrivals.tick):
             sampled = arrivals.sampled(step)
             newest = np.maximum.accumulate(np.maximum(sampled, self._newest))
@@ -219,19 +227,19 @@ class KalmanFilter(Filter):
 
         where = self._buffer.reserve(len(known), self._pointers)
         rows = self._buffer.history.packets[where]
-        rows["sensor"], rows["known"] = np.maximum(arrivals.source, NONE), known
+        rows["sensor"], rows["known"] = arrivals.source, known
         rows["tick"] = known // step if self._late == "as_fresh" else arrivals.tick
         if len(self._listening.watch.sensors):
             rows["source"], rows["sequence"] = arrivals.source, arrivals.sequence
             rows["handed"], rows["arrived"] = arrivals.handed, arrivals.arrived
             if self.setup.off_ticks:
                 rows["sensor"][arrivals.sequence < 0] = NONE
-        self._buffer.history.values[where] = arrivals.values
+        self._buffer.history.values[where] = arrivals.values[:, : self._buffer.history.values.shape[1]]
         return where.start, where.stop
 
     def _announced(self, arrivals: Arrivals) -> Arrivals:
-        """What an arrival shows of its channel counts at once. So one that is put off gets a row for that alone."""
-        if not (self.reads_stamps and arrivals.lead.any()):
+        """A lane shows an arrival at once. So one that is put off gets a row that says it is no silence."""
+        if not (self.reads_lanes and arrivals.lead.any()):
             return arrivals
         later = arrivals.lead > 0
         at_once = arrivals._replace(sequence=np.where(later, -1, arrivals.sequence), lead=0 * arrivals.lead)

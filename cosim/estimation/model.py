@@ -149,7 +149,7 @@ def _outputs(
         _sample_rows(sensor, sensor.filter_R + np.diag(held[i]), size) if i in held else nothing
         for i, sensor in enumerate(setup.sensors)
     ]
-    rows, mixes, variances = zip(*parts, strict=True)
+    rows, mixes, variances = zip(*parts or [nothing], strict=True)
     width = max(mix.shape[1] for mix in mixes)
     first = np.cumsum([0, *map(len, rows)])
     return Outputs(first, np.vstack(rows), np.vstack([_widen(mix, width) for mix in mixes]), np.concatenate(variances))

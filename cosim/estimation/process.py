@@ -1,66 +1,71 @@
-"""The estimator, as a SimPy process."""
+"""The estimators: a SimPy process that reads what has arrived, and a filter for each plant."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import cast
 
 import numpy as np
 
 from cosim.estimation.arrivals import Arrivals, joined
-from cosim.estimation.estimator import Estimates
-from cosim.estimation.kalman_filter import KalmanFilter
+from cosim.estimation.estimator import Site
+from cosim.estimation.plant_estimator import PlantEstimator
+from cosim.estimation.silence.lanes import LaneLog
 from cosim.events.clock import READS, Alarm, Clock, Process
 from cosim.events.packet import Codec, Packet, column
 from cosim.events.timers import Sleeper
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.routing.layout import Layout
+from cosim.scenario.setup import Share
 from cosim.sensors.trigger import Statement
+
+_ENDED = attrgetter("ended")
 
 
 class EstimatorProcess:
-    """Logs what arrives, and has its filter catch up when a block ends or a channel asks for advice."""
+    """Logs what arrives at any estimator, and deals it out when a block ends or a channel asks for advice."""
 
-    def __init__(self, layout: Layout, clock: Clock, *, stamps: bool = False) -> None:
-        """With `stamps`, arrivals say when they were handed over, whether or not the filter wants to know."""
+    def __init__(self, layout: Layout, clock: Clock, plants: Sequence[Share], *, stamps: bool = False) -> None:
+        """With `stamps`, arrivals say when they were handed over, whether or not a filter wants to know."""
         self.setup = setup = layout.setup
         self.clock = clock
-        self.filter = setup.estimator.start(layout)
         self.inbox: list[Packet] = []
+        self._codec, self._lanes, self._stamps = Codec(setup), LaneLog(layout), stamps
+        self._nothing = self._unpack([])
+        self.plants = [PlantEstimator(Site(*each, layout, self._lanes), self._nothing) for each in plants]
+        self._logs_lanes = any(each.filter.reads_lanes for each in self.plants)
+        self._stamps |= self._logs_lanes
+        # For each sensor: its plant, and its place there.
+        self.owners, self._places = np.zeros((2, len(setup.sensors)), dtype=np.int64)
+        for owner, (_, sensors) in enumerate(plants):
+            self.owners[sensors], self._places[sensors] = owner, np.arange(len(sensors))
+        self._where = list(zip(self.owners.tolist(), self._places.tolist(), strict=True))
         self.bands: list[Statement] = []  # in the order in which they become known
-        self._taken: list[Arrivals] = []
-        self._stamps = stamps or self.filter.reads_stamps
-        self._reach = setup.estimator.reach(setup)
+        self._in_step: dict[int, list[Packet]] = {}  # where each sensor's packets go, if its plant is followed
+        self._fed = 0  # how much of the inbox has gone there
+        self._read: list[Arrivals] = []  # in this block
         self._newest = np.full(len(setup.sensors), -1)
         self._noted = 0  # how much of the inbox `_newest` covers
-        self._fed = 0  # and how much the filter has been given in step
-        self._time, self._stop = -1, 0  # up to when it has estimated, and the tick at which the block ends
-        self._codec = Codec(setup)
+        self._end = 0  # the block's last instant at which an estimate is made
         self._sleeper = Sleeper(clock, READS)
         clock.process(self.run())
 
     def run(self) -> Process:
         while True:
             yield self._sleeper.sleep()
-            yield Alarm(self.clock, (self._stop - 1) * self.setup.step - self.clock.now, READS)
-            self._catch_up(self.clock.now)
+            yield Alarm(self.clock, min(self._end, self.setup.duration) - self.clock.now, READS)
+            self.deal(self._end)
 
-    def load(self, estimates: Estimates, drive: Floats, oldest: int) -> None:
-        """A block begins. `oldest` is the tick of the oldest sample still under way, and only bounds the history."""
-        arrived = (packet.tick for packet in self.inbox if packet.source >= 0)
-        self.filter.load(estimates, drive, min(oldest, min(arrived, default=oldest)))
-        self._stop = estimates.start + len(drive)
+    def begin(self, start: int, stop: int) -> None:
+        """The block of these ticks begins."""
+        self._lanes.oldest, self._end = (start - 1) * self.setup.step, stop * self.setup.step - self.setup.grid
         self._sleeper.wake_at_once()
 
     def hand_in(self, *, final: bool) -> Arrivals:
         """The sensors' packets that it has read since it was last asked, and at the end those too that it has not."""
-        self._catch_up(self._stop * self.setup.step - 1)
-        if final or not self._taken:
-            self._take(len(self.inbox) if final else 0)
-        parts, self._taken = self._taken, []
-        arrivals = joined(parts)
-        return arrivals.where(arrivals.source >= 0)
+        self.deal(self.clock.now if final else self._end)
+        parts, self._read = self._read, []
+        return joined(parts) if parts else self._nothing
 
     def newest_ticks(self) -> Ints:
         for packet in self.inbox[self._noted :]:
@@ -71,59 +76,87 @@ class EstimatorProcess:
 
     def benefits(self, sensors: Sequence[int]) -> Sequence[float]:
         step, now = self.setup.step, self.clock.now
-        self._catch_up(now - 1)
-        arrivals = self._take(len(self.inbox))
-        fresh = {}
+        self.deal(now)
+        fresh: dict[PlantEstimator, dict[int, tuple[int, int]]] = {}
         for index in sensors:
-            sensor = self.setup.sensors[index]
+            sensor, plant = self.setup.sensors[index], self.plants[self._where[index][0]]
             number = last_sample(*sensor.timing, now - sensor.processing_delay)
             tick = -(-(time := int(sample_time(*sensor.timing, number))) // step)
-            if number >= 0 and tick > self._newest[index] and now - time <= self._reach:
-                fresh[index] = tick
-        cuts = dict(
-            zip(fresh, self.filter.benefits(arrivals, self._time // step + 1, list(fresh.items())), strict=True)
-        )
+            if number >= 0 and tick > self._newest[index] and now - time <= plant.reach:
+                fresh.setdefault(plant, {})[index] = self._where[index][1], tick
+        cuts: dict[int, float] = {}
+        for plant, samples in fresh.items():
+            cuts.update(zip(samples, plant.benefits(list(samples.values()), now), strict=True))
         return [cuts.get(index, 0.0) for index in sensors]
 
-    def read(self) -> tuple[Floats, Floats]:
-        """The built-in filter's mean and covariance of the state at the first tick from now, given all that is here."""
-        kalman, now, grid = cast(KalmanFilter, self.filter), self.clock.now, self.setup.grid
-        self._pass_on_bands()
-        if self.setup.off_ticks:
-            kalman.catch_up(self._take(len(self.inbox)), now)
-        for packet in self.inbox[self._fed :]:
-            if packet.source >= 0 and packet.ended - packet.tick * self.setup.step <= self._reach:
-                kalman.admit(packet.source, packet, -(-packet.ended // grid) * grid)
-        self._fed, self._time = len(self.inbox), now
-        kalman.step_on(now, reads=True)
-        return kalman.moments(-(-now // self.setup.step))
+    def follow(self, sensor: int) -> PlantEstimator:
+        """Before the run: the estimator of a sensor's plant, made ready to be `read` in step with the clock."""
+        plant = self.plants[self.owners[sensor]]
+        if plant.packets is None and not self.setup.off_ticks:
+            plant.packets = []
+            self._in_step |= dict.fromkeys(plant.places, plant.packets)
+        return plant
 
-    def _catch_up(self, until: int) -> None:
-        until -= until % self.setup.grid
-        count = bisect_right(self.inbox, until, key=attrgetter("ended"))
-        if count or until > self._time:
-            self._time = max(self._time, until)
-            self.filter.catch_up(self._take(count), self._time)
+    def read(self, plant: PlantEstimator) -> tuple[Floats, Floats]:
+        """The built-in filter's mean and covariance of the state at the first tick from now, given all that is here."""
+        now = self.clock.now
+        if plant.packets is None:
+            self.deal(now)
+        else:
+            self.feed()
+        return plant.step_on(now, reads=True).moments(-(-now // self.setup.step))
+
+    def feed(self) -> None:
+        """Pass the newest arrivals on one by one: to the lanes, and to the plants that are followed."""
+        if self.bands:
+            self._pass_on_bands()
+        for packet in self.inbox[self._fed :]:
+            if self._logs_lanes:
+                self._lanes.append(packet)
+            if packet.source in self._in_step:
+                self._in_step[packet.source].append(packet)
+        self._fed = len(self.inbox)
 
     def _pass_on_bands(self) -> None:
-        if self.bands:
-            self.filter.bound(self.bands)
-            self.bands.clear()
+        own: dict[int, list[Statement]] = {0: self.bands}
+        if len(self.plants) > 1:
+            own = {}
+            for known, sensor, tick, output, low, high, basis in self.bands:
+                owner, place = self._where[sensor]
+                own.setdefault(owner, []).append((known, place, tick, output, low, high, basis))
+        for owner, statements in own.items():
+            self.plants[owner].filter.bound(statements)
+        self.bands.clear()
 
-    def _take(self, count: int) -> Arrivals:
-        """Remove the first packets from the inbox, and return those within the horizon."""
-        self._pass_on_bands()
-        packets, self.inbox[:count] = self.inbox[:count], []
+    def deal(self, until: int) -> None:
+        """Move the packets that arrived up to a time from the inbox to their plants."""
+        if self._in_step:
+            self.feed()
+        elif self.bands:
+            self._pass_on_bands()
+        if not (count := bisect_right(self.inbox, until, key=_ENDED)):
+            return
+        arrivals, self.inbox[:count] = self._unpack(self.inbox[:count]), []
+        self._fed = max(self._fed - count, 0)
+        if self._logs_lanes and not self._in_step:
+            self._lanes.add(arrivals)
+        arrivals = arrivals.where(arrivals.source >= 0)
+        if self._noted < count:
+            np.maximum.at(self._newest, arrivals.source, arrivals.tick)
+        self._noted = max(self._noted - count, 0)
+        self._read.append(arrivals)
+        if len(self.plants) == 1:
+            self.plants[0].receive(arrivals)
+            return
+        owners = self.owners[arrivals.source]
+        dealt = arrivals._replace(source=self._places[arrivals.source]).take(np.argsort(owners, kind="stable"))
+        counts = np.bincount(owners)
+        stops = np.cumsum(counts).tolist()
+        for owner in np.flatnonzero(counts).tolist():
+            self.plants[owner].receive(dealt.take(slice(stops[owner - 1] if owner else 0, stops[owner])))
+
+    def _unpack(self, packets: list[Packet]) -> Arrivals:
         arrived = column([packet.ended for packet in packets])
         handed = column([packet.handed for packet in packets]) if self._stamps else arrived
         contents = self._codec.unpack_all(packets)
-        arrivals = Arrivals(*contents, arrived, handed, self.setup.leads(contents.source, contents.tick))
-        if count or not self._taken:
-            self._taken.append(arrivals)
-        sampled = arrivals.source >= 0
-        if self._noted < count:
-            np.maximum.at(self._newest, arrivals.source[sampled], arrivals.tick[sampled])
-        self._noted = max(self._noted - count, 0)
-        usable = ~sampled | (arrived - arrivals.sampled(self.setup.step) <= self._reach)
-        usable[: self._fed], self._fed = False, max(self._fed - count, 0)
-        return arrivals.where(usable)
+        return Arrivals(*contents, arrived, handed, self.setup.leads(contents.source, contents.tick))

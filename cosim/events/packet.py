@@ -66,7 +66,7 @@ class Codec:
     """
 
     def __init__(self, setup: Setup) -> None:
-        self.width = max(sensor.trigger.payload_values(sensor) for sensor in setup.sensors)
+        self.width = max((sensor.trigger.payload_values(sensor) for sensor in setup.sensors), default=1)
         self._type = np.dtype([("source", "i8"), ("sequence", "i8"), ("tick", "i8"), ("values", "f8", (self.width,))])
 
     def pack(self, source: int, sequence: int, tick: int, values: Sequence[float]) -> bytes:

@@ -71,7 +71,7 @@ def staggered(variant: Variant) -> list[bool]:
     """Whether each sensor's phase follows from its period and its peers."""
     groups = variant.document["sensors"]
     tables = (
-        member_table(groups[each.group], groups[each.group].get("members", {}).get(each.name, {}))
+        member_table("sensors", groups[each.group], groups[each.group].get("members", {}).get(each.name, {}))
         for each in variant.setup.sensors
     )
     return [str(table.get("phase")).strip().casefold() == "staggered" for table in tables]

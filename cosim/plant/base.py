@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import networkx as nx
+from pydantic import Field
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
+from cosim.plant.noise import Noise
 from cosim.plant.reference import ReferenceNoise
 from cosim.scenario.kinds import Kind
 from cosim.scenario.sensors import Placed
 from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
 from cosim.scenario.tables import SensorTable
-from cosim.scenario.values.fields import Flag
+from cosim.scenario.values.fields import Flag, PositiveCount
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,12 @@ class Plant(Kind):
     family: ClassVar[str] = "plant"
     discrete: Flag = False
     """Whether the matrices describe one step."""
+    count: PositiveCount | None = None
+    """Makes this many copies, each with its own noise, estimator and sensors."""
+    members: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Keys that differ for single copies, by name."""
+    estimator: dict[str, Any] = Field(default_factory=dict)
+    """The keys of `[estimator]` that differ for this plant."""
 
     def for_sensors(self, sensors: Sequence[Placed]) -> Self:
         """The plant with those defaults filled in that depend on its sensors."""
@@ -75,9 +83,18 @@ class Plant(Kind):
     def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics:
         raise NotImplementedError
 
-    def blocks(self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False) -> Iterator[Block]:
-        """The whole run, `size` ticks at a time. If `recentre`, the origin follows the true state."""
+    def blocks(
+        self, setup: Setup, streams: Streams, size: int, noise: Noise | None = None, *, recentre: bool = False
+    ) -> Iterator[Block]:
+        """The whole run, `size` ticks at a time. If `recentre`, the origin follows the true state.
+
+        An uncoupled part is given its share of the plant's `noise`.
+        """
         raise NotImplementedError
+
+    def is_separable(self) -> bool:
+        """Whether its uncoupled parts can be run as plants of their own."""
+        return False
 
     def is_continuous(self) -> bool:
         """Whether the state is known between ticks too."""

@@ -19,9 +19,16 @@ _STOP_ABOVE = 1e14
 
 def framed(setup: Setup) -> tuple[Setup, bool]:
     """Move the origin to `x0` if that helps, and say whether it must also follow the state from there."""
-    size = _largest(setup)
+    moved, follows = setup.derived(_frame)
+    if moved is None:
+        return setup, follows
+    return setup.with_plant(dynamics=moved.dynamics, model=moved.model).sharing(moved), follows
+
+
+def _frame(setup: Setup) -> tuple[Setup | None, bool]:
+    size, chosen = _largest(setup), None
     if size < _MOVE_ABOVE or any(sensor.range is not None for sensor in setup.sensors):
-        return setup, False
+        return None, False
     triggers, estimator = [sensor.trigger for sensor in setup.sensors], setup.estimator
     follows = (
         all(trigger.follows_origin() for trigger in triggers)
@@ -32,8 +39,8 @@ def framed(setup: Setup) -> tuple[Setup, bool]:
         origin = setup.dynamics.x0
         moved = setup.with_plant(dynamics=_moved(setup.dynamics, origin), model=_moved(setup.model, origin))
         if (smaller := _largest(moved)) < size or follows:
-            setup, size = moved, smaller
-    return setup, follows and not size < _MOVE_ABOVE
+            chosen, size = moved, smaller
+    return chosen, follows and not size < _MOVE_ABOVE
 
 
 def _moved(plant: Dynamics, origin: Floats) -> Dynamics:
@@ -60,15 +67,16 @@ def _largest(setup: Setup) -> float:
         size = np.sqrt(np.abs(np.diag(F @ plant.P0 @ F.T + Q))) + np.abs(F @ plant.x0) + np.abs(plant.x0)
         for steps in filter(None, (plant.u, plant.disturbance)):
             size += Drive(plant, steps, setup.step).reach(setup.ticks)
-        return float(np.nan_to_num(size / noise_scales(setup), nan=np.inf).max())
+        return float(np.nan_to_num(size / setup.derived(noise_scales), nan=np.inf).max())
 
 
 def noise_scales(setup: Setup) -> Floats:
     """For each state, a size that its error will not fall far below: vast if no noise bears on it."""
     kinds = {(id(each.C), id(each.R), each.bits): each for each in setup.sensors}.values()
-    noises = np.concatenate([(each.believed_R if each.range is None else each.filter_R).diagonal() for each in kinds])
+    noises = np.concatenate([[], *((s.believed_R if s.range is None else s.filter_R).diagonal() for s in kinds)])
+    rows = np.vstack([setup.dynamics.A[:0], *(each.C for each in kinds)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        sensing = np.fmin.reduce(noises[:, None] / np.vstack([each.C for each in kinds]) ** 2)
+        sensing = np.fmin.reduce(noises[:, None] / rows**2, initial=np.inf)
     seen = np.isfinite(sensing)
     variances = np.maximum(setup.dynamics.reach(setup.step), np.where(seen, sensing, 0))
     variances = np.where(seen & (variances == 0), np.diag(setup.dynamics.P0), variances)
@@ -85,7 +93,7 @@ class PrecisionGuard:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._limits = np.minimum(_STOP_ABOVE * noise_scales(setup), 1e150)
+        self._limits = np.minimum(_STOP_ABOVE * setup.derived(noise_scales), 1e150)
 
     def check(self, path: Floats, start: int) -> None:
         setup = self._setup
@@ -95,7 +103,7 @@ class PrecisionGuard:
         counted = np.arange(start, start + len(path))[:, None] >= setup.first_tick
         for tick, state in np.argwhere(~(np.abs(path) <= np.where(counted, self._limits, 1e150)))[:1]:
             raise SimulationError(
-                f"State {setup.dynamics.states[state]!r} passes {self._limits[state]:.2g} at "
+                f"State {setup.only.owning(repr(setup.dynamics.states[state]))} passes {self._limits[state]:.2g} at "
                 f"{(start + tick) * setup.step / SECOND:g} s, where rounding would swamp the error. A run can follow "
                 "so large a state only if no trigger or quantizer reads absolute values, the filter knows `A`, and "
                 "late packets are not taken as fresh. Shorten `duration` if the plant is unstable, measure from "

@@ -1,7 +1,6 @@
 """A plant whose path is drawn: the keys that all such plants share, and the drawing."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from cosim.numerics.streams import Streams
 from cosim.plant import origin
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
-from cosim.plant.noise import ProcessNoise
+from cosim.plant.noise import Noise, ProcessNoise
 from cosim.scenario.setup import Dynamics, Setup
 from cosim.scenario.values import matrices
 from cosim.scenario.values.fields import SECOND
@@ -71,11 +70,15 @@ class SimulatedPlant(Plant):
     def framed(self, setup: Setup) -> tuple[Setup, bool]:
         return origin.framed(setup)
 
-    def blocks(self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False) -> Iterator[Block]:
-        plant = setup.dynamics
-        F, start_spread = plant.transition(setup.step)[0], square_root(plant.P0)
-        noise, sensors, guard = ProcessNoise(setup, streams), _Instruments(setup, streams), origin.PrecisionGuard(setup)
-        state = plant.x0 + start_spread @ streams.generator("start").standard_normal(start_spread.shape[1])
+    def is_separable(self) -> bool:
+        return True
+
+    def blocks(
+        self, setup: Setup, streams: Streams, size: int, noise: Noise | None = None, *, recentre: bool = False
+    ) -> Iterator[Block]:
+        plant, noise = setup.dynamics, noise or ProcessNoise(setup, streams).of()
+        F, sensors, guard = plant.transition(setup.step)[0], _Instruments(setup, streams), origin.PrecisionGuard(setup)
+        state = plant.x0 + noise.start
         drives = [Drive(plant, steps, setup.step) for steps in (plant.u, plant.disturbance) if steps is not None]
         believed = Drive(setup.model, setup.model.u, setup.step)
 
@@ -121,22 +124,15 @@ class _Instruments:
     """Each sensor's outputs and noise."""
 
     def __init__(self, setup: Setup, streams: Streams) -> None:
-        roots = {id(R): square_root(R) for R in {id(sensor.R): sensor.R for sensor in setup.sensors}.values()}
-        self._parts = [(each.C, roots[id(each.R)], streams.by_tick("noise", each.name)) for each in setup.sensors]
-        self.rows, columns = np.unique(np.vstack([each.C for each in setup.sensors]), axis=0, return_inverse=True)
-        self.columns = columns.ravel()
+        roots, self.rows, self.columns = setup.derived(_outputs)
+        noises = (streams.by_tick("noise", each.name) for each in setup.sensors)
+        self._parts = list(zip((each.C for each in setup.sensors), roots, noises, strict=True))
         self._setup = setup
         self._inputs = [steps for steps in (setup.dynamics.u, setup.dynamics.disturbance) if steps is not None]
 
-    @cached_property
+    @property
     def line(self) -> tuple[Floats, Floats]:
-        """The maps from a tick's state and input to the line through the outputs at the tick's two Gauss points."""
-        A, seconds = self._setup.dynamics.A, self._setup.step / SECOND
-        whole = np.block([[A, np.eye(len(A))], [np.zeros((len(A), 2 * len(A)))]]) if self._inputs else A
-        early, late = (
-            self.rows @ discretize(whole, 0 * whole, (0.5 + side / 12**0.5) * seconds)[0][: len(A)] for side in (-1, 1)
-        )
-        return (early + late) / 2, (late - early) * 3**0.5
+        return self._setup.derived(_line)
 
     def with_inputs(self, states: Floats, start: int) -> Floats:
         if not self._inputs:
@@ -149,6 +145,23 @@ class _Instruments:
         return np.dot(states, C.T) + np.dot(
             noise.normal(self._setup.draw_keys(sensor, ticks), spread.shape[1]), spread.T
         )
+
+
+def _outputs(setup: Setup) -> tuple[list[Floats], Floats, Ints]:
+    """The square root of each sensor's `R`, the different output rows, and which of them each output is."""
+    roots = {id(R): square_root(R) for R in {id(sensor.R): sensor.R for sensor in setup.sensors}.values()}
+    every = np.vstack([setup.dynamics.A[:0], *(each.C for each in setup.sensors)])
+    rows, columns = np.unique(every, axis=0, return_inverse=True)
+    return [roots[id(sensor.R)] for sensor in setup.sensors], rows, columns.ravel()
+
+
+def _line(setup: Setup) -> tuple[Floats, Floats]:
+    """The maps from a tick's state and input to the line through the outputs at the tick's two Gauss points."""
+    plant, seconds, rows = setup.dynamics, setup.step / SECOND, setup.derived(_outputs)[1]
+    A, n = plant.A, len(plant.A)
+    whole = np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) if plant.u or plant.disturbance else A
+    early, late = (rows @ discretize(whole, 0 * whole, (0.5 + side / 12**0.5) * seconds)[0][:n] for side in (-1, 1))
+    return (early + late) / 2, (late - early) * 3**0.5
 
 
 class _DrawnBlock(Block):

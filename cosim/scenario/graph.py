@@ -1,6 +1,6 @@
 """Resolving `[network]` into a graph in which every link has a channel."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import networkx as nx
@@ -10,7 +10,8 @@ from cosim.errors import ScenarioError, located, suggest
 from cosim.files.graphs.positions import OnGlobe
 from cosim.numerics.arrays import Floats
 from cosim.scenario import kinds
-from cosim.scenario.tables import NetworkTable
+from cosim.scenario.plants import COPY_NUMBER, Copy
+from cosim.scenario.tables import LinkTable, NetworkTable
 from cosim.scenario.topologies import add_links
 from cosim.scenario.values import limits
 
@@ -26,18 +27,21 @@ class ReadFromFile(Protocol):
 class Map:
     """The nodes and links while a scenario is resolved. With no topology, a node joins the sink when first named."""
 
-    def __init__(self, network: NetworkTable, warnings: list[str]) -> None:
+    def __init__(self, network: NetworkTable, warnings: list[str], plants: Collection[Copy] = ()) -> None:
         self.network = network
         self.is_star = network.topology is None and not network.links
         with located("network.topology"):
             self.graph = nx.DiGraph() if network.topology is None else network.topology.graph()
         self.notes = [f"Topology: {note}" for note in self.graph.graph.get("notes", ())]
-        add_links(self.graph, network.links)
+        add_links(self.graph, _for_each_copy(network.links, plants))
         limits.require(len(self.graph), limits.NODES, "nodes", "Make it smaller.", key="network.topology")
         self._by_id = {str(label): node for node, label in self.graph.nodes(data="id") if label is not None}
 
         default = "estimator" if network.topology is None else network.topology.default_sink
         sink = default if network.sink is None else network.sink
+        homes = {plant: plant.node(plant.estimator.node) for plant in plants if plant.estimator.node is not None}
+        if network.sink is None and sink not in self.graph and homes and len(homes) == len(plants):
+            sink = self._home(*next(iter(homes.items()))) if not self.is_star else next(iter(homes.values()))
         if self.is_star:
             self.graph.add_node(sink)
         elif network.sink is None and sink not in self.graph:
@@ -46,12 +50,27 @@ class Map:
         self.sink = sink
         self.sink = self.node(sink, "network.sink")
         self._place(warnings)
+        self.estimators = {plant.name: self._home(plant, homes.get(plant, self.sink)) for plant in plants}
+        self._ancestors: dict[str, set[str]] = {}
 
-    def node(self, name: str, key: str) -> str:
-        """The node that a sensor or a source of traffic sits on."""
+    def _home(self, plant: Copy, name: str) -> str:
+        with plant.blamed():
+            return self.node(name, "estimator.node")
+
+    def node(self, name: str, key: str, peer: str | None = None) -> str:
+        """The node that something sits on. With no topology, it is one hop from the `peer` that it talks to."""
         if self.is_star and name not in self.graph:
             self.attach(name)
+        if self.is_star and peer not in (None, name):
+            self.graph.add_edges_from([(name, peer), (peer, name)])
         return self.existing(name, key)
+
+    def reaches(self, source: str, target: str) -> bool:
+        if source == target or self.graph.has_edge(source, target):
+            return True
+        if target not in self._ancestors:
+            self._ancestors[target] = nx.ancestors(self.graph, target)
+        return source in self._ancestors[target]
 
     def existing(self, name: str, key: str) -> str:
         """A node by its name, or else by the id that its file gave it."""
@@ -66,10 +85,6 @@ class Map:
 
     def others(self) -> list[str]:
         return [node for node in self.graph if node != self.sink]
-
-    def reachable(self) -> set[str]:
-        """The nodes with a route to the sink."""
-        return nx.ancestors(self.graph, self.sink) | {self.sink}
 
     def assign_channels(self, channels: Mapping[str, Any]) -> dict[str, Any]:
         """Give every link its channel, and return the channels: an ideal one where the scenario has none."""
@@ -106,6 +121,21 @@ class Map:
                 strangers.append(name)
         if strangers:
             warnings.append(f"network.positions: {some(strangers)} in no link, and left out.")
+
+
+def _for_each_copy(links: Sequence[LinkTable], plants: Collection[Copy]) -> tuple[LinkTable, ...]:
+    """A link with a copy's number in the name of an end stands for one link for each number."""
+    copies = {plant.number: plant for plant in plants if plant.number is not None}.values()
+    return tuple(
+        each
+        for link in links
+        for each in (
+            [link.model_copy(update={"source": c.node(link.source), "target": c.node(link.target)}) for c in copies]
+            if copies and COPY_NUMBER in link.source + link.target
+            else [link]
+        )
+        if each.source != each.target
+    )
 
 
 def some(names: list[str]) -> str:

@@ -16,6 +16,7 @@ from cosim.scenario.overrides.application import Document, apply
 from cosim.scenario.overrides.provenance import Origin
 from cosim.scenario.resolve import Parsed, parse_document, resolve
 from cosim.scenario.setup import KindSettings, Setup
+from cosim.scenario.tables import OWNED
 from cosim.scenario.values import limits
 from cosim.scenario.values.columns import Column, usual_objective
 from cosim.scenario.values.fields import period, show_time
@@ -183,7 +184,7 @@ def _setup_of(document: Document, inputs: Inputs, step: Fraction) -> Setup:
 
 def _require_named_tables(document: Document) -> None:
     """Checked before any override reaches into them."""
-    for section in ("sensors", "channels", "traffic"):
+    for section in ("plants", *OWNED, "channels", "traffic"):
         if not isinstance(tables := document.get(section, {}), dict):
             mend = f"Write [{section}.NAME] for each."
             raise ScenarioError(f"{shown(tables)} is not a table by name", mend, key=section)
@@ -193,7 +194,8 @@ def _require_room(setup: Setup, count: int) -> None:
     """Every variant is kept resolved, so a large one limits how many there may be."""
     mend, each = "Sweep fewer values, or split the study.", "over all policies and sweep points"
     limits.require(count * len(setup.sensors), limits.STUDY_SENSORS, f"sensors {each}", mend, key="sweep")
-    limits.require(count * setup.dynamics.A.size, limits.STUDY_ENTRIES, f"entries of `A` {each}", mend, key="sweep")
+    entries = sum(dynamics.A.size for dynamics in {plant.dynamics for plant in setup.plants})
+    limits.require(count * entries, limits.STUDY_ENTRIES, f"entries of `A` {each}", mend, key="sweep")
 
 
 def _without_none(table: Document) -> Document:
@@ -214,7 +216,7 @@ def _shared_step(parsed: list[Parsed]) -> Fraction:
     """For those that state none."""
     if not parsed:
         return Fraction(0)
-    if any(each.tables.plant.discrete for each in parsed):
+    if any(plant.discrete for each in parsed for plant in each.plants.tables):
         raise ScenarioError("a discrete plant must state its step", 'Add, say, `step = "10 ms"`.', key="step")
     choose = steps.shared_noise_step if all(each.continuous_time for each in parsed) else steps.recording_step
     return choose([time for each in parsed for time in each.periods()], [t for each in parsed for t in each.phases()])

@@ -1,6 +1,6 @@
 """Resolving `[sensors]` into single sensors."""
 
-from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -10,11 +10,11 @@ from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
 from cosim.scenario.graph import Map, some
 from cosim.scenario.overrides.application import Document, member_table
-from cosim.scenario.setup import Dynamics, PlantKind, Sensor
+from cosim.scenario.plants import Copy, Plants, require_distinct
+from cosim.scenario.setup import Dynamics, PlantKind, PlantSetup, Sensor
 from cosim.scenario.tables import ScenarioTable, SensorTable
 from cosim.scenario.values import limits, matrices
 from cosim.scenario.values.fields import per_output, show_time
-from cosim.scenario.values.inputs import Context
 from cosim.scenario.values.keys import join
 from cosim.scenario.values.settings import parse
 
@@ -25,7 +25,9 @@ class Placed:
 
     name: str
     group: str
+    plant: str
     node: str
+    destination: str
     table: SensorTable
 
     @property
@@ -33,7 +35,7 @@ class Placed:
         return join("sensors", self.name if self.name in self.table.members else self.group)
 
 
-def member_tables(tables: ScenarioTable, document: Document, context: Context) -> dict[str, SensorTable]:
+def member_tables(tables: ScenarioTable, document: Document, plants: Plants) -> dict[str, SensorTable]:
     """The tables of the members that differ from their groups, by name."""
     found = {}
     for group, table in tables.sensors.items():
@@ -41,45 +43,49 @@ def member_tables(tables: ScenarioTable, document: Document, context: Context) -
             with located(join("sensors", name)):
                 if "count" in changes or not isinstance(changes.get("node", ""), str | int):
                     raise ScenarioError("one member cannot become a group", "Set this on the group.")
-                merged = {**member_table(document["sensors"][group], changes), "members": {name: changes}}
-                found[name] = parse(SensorTable, merged, context)
+                if "plant" in changes:
+                    raise ScenarioError("a member has its group's plant", "Give it a table of its own.", key="plant")
+                merged = {**member_table("sensors", document["sensors"][group], changes), "members": {name: changes}}
+                found[name] = parse(SensorTable, merged, plants.context_for(merged))
     return found
 
 
-def place(tables: ScenarioTable, members: dict[str, SensorTable], nodes: Map) -> list[Placed]:
+def place(tables: ScenarioTable, members: dict[str, SensorTable], plants: Plants, nodes: Map) -> list[Placed]:
     placed: list[Placed] = []
     for group, table in tables.sensors.items():
+        names: dict[str, tuple[str, Copy]] = {}
         with located(join("sensors", group)):
-            names = _expand(group, table, nodes, limits.SENSORS - len(placed))
+            for stem, copy in plants.owners(group, table.plant).items():
+                room = limits.SENSORS - len(placed) - len(names)
+                names |= {name: (node, copy) for name, node in _expand(stem, table, copy, nodes, room).items()}
         for name in table.members.keys() - names.keys():
             problem = f"{group!r} has no member {name!r}"
             raise ScenarioError(problem, suggest(name, names), key=join("sensors", name))
-        for name, node in names.items():
+        node_key = join("sensors", group, "node")
+        for name, (node, copy) in names.items():
             if "node" in table.members.get(name, ()):
-                node = str(members[name].node)
+                node = copy.node(str(members[name].node))
             elif table.node is None and not nodes.is_star and node not in nodes.graph:
                 mend = f"Say where it sits with `node`. {suggest(node, nodes.graph)}"
                 raise ScenarioError(f"there is no node {node!r}", mend, key=join("sensors", group))
-            node = nodes.node(node, join("sensors", group, "node"))
-            placed.append(Placed(name, group, node, members[name] if name in table.members else table))
-    for name, times in Counter(each.name for each in placed).items():
-        if times > 1:
-            raise ScenarioError(f"two sensors are called {name!r}", "Rename one of them.", key="sensors")
+            destination, own = nodes.estimators[copy.name], members[name] if name in table.members else table
+            placed.append(Placed(name, group, copy.name, nodes.node(node, node_key, destination), destination, own))
+    require_distinct([each.name for each in placed], "sensors")
     return placed
 
 
-def _expand(group: str, table: SensorTable, nodes: Map, room: int) -> dict[str, str]:
-    """The node of each sensor that a table makes, by name."""
+def _expand(stem: str, table: SensorTable, copy: Copy, nodes: Map, room: int) -> dict[str, str]:
+    """The node of each sensor that a table makes for one plant, by name."""
     if table.node == "*" or isinstance(table.node, tuple):
-        listed = nodes.others() if table.node == "*" else list(table.node)
+        listed = nodes.others() if table.node == "*" else [copy.node(node) for node in table.node]
         if not listed or len(set(listed)) < len(listed):
             problem = f"{table.node!r} names {'a node twice' if listed else 'no node'}"
             raise ScenarioError(
                 problem, 'List the nodes, each once; "*" needs a topology, links or positions.', key="node"
             )
-        names: dict[str, str | None] = {f"{group}_{node}": node for node in listed}
+        names: dict[str, str | None] = {f"{stem}_{node}": node for node in listed}
     else:
-        names = {group: table.node}
+        names = {stem: table.node and copy.node(table.node)}
     total = limits.SENSORS - room + len(names) * (table.count or 1)
     limits.require(total, limits.SENSORS, "sensors", "Use fewer.", key="count" if table.count else "node")
     if table.count is not None:
@@ -88,33 +94,38 @@ def _expand(group: str, table: SensorTable, nodes: Map, room: int) -> dict[str, 
 
 
 def keep_reachable(placed: list[Placed], nodes: Map, warnings: list[str]) -> list[Placed]:
-    reachable = nodes.reachable()
-    cut_off = [each for each in placed if each.node not in reachable]
-    if cut_off and (nodes.network.unreachable == "error" or len(cut_off) == len(placed)):
-        problem = f"node {cut_off[0].node!r} has no route to the sink {nodes.sink!r}"
+    cut_off = [each for each in placed if not nodes.reaches(each.node, each.destination)]
+    if not cut_off:
+        return placed
+    to_sink = all(each.destination == nodes.sink for each in cut_off)
+    if nodes.network.unreachable == "error" or len(cut_off) == len(placed):
+        first = cut_off[0]
+        problem = f"node {first.node!r} has no route to {'the sink' if to_sink else 'its estimator at'}"
         skip = ', or set `network.unreachable = "skip"`' if len(cut_off) < len(placed) else ""
-        raise ScenarioError(problem, f"Add a link{skip}.", key=f"{cut_off[0].key}.node")
-    if cut_off:
-        warnings.append(f"{some([each.name for each in cut_off])} left out, with no route to the sink.")
-    return [each for each in placed if each.node in reachable]
+        raise ScenarioError(f"{problem} {first.destination!r}", f"Add a link{skip}.", key=f"{first.key}.node")
+    where = "the sink" if to_sink else "an estimator"
+    warnings.append(f"{some([each.name for each in cut_off])} left out, with no route to {where}.")
+    return [each for each in placed if nodes.reaches(each.node, each.destination)]
 
 
 def resolve(
-    placed: list[Placed], plant: PlantKind, dynamics: Dynamics, step: Fraction | None, warnings: list[str]
+    placed: list[Placed], plants: Mapping[str, PlantSetup], step: Fraction | None, warnings: list[str]
 ) -> list[Sensor]:
     """With no `step`, samples may fall at any nanosecond."""
     sensors = []
-    templates: dict[int, Sensor] = {}  # Members that share a table and its outputs are checked once.
+    templates: dict[tuple[int, int], Sensor] = {}  # Members that share a table and its outputs are checked once.
     for each in placed:
-        table = each.table
-        if (template := templates.get(id(table))) is None:
+        table, plant = each.table, plants[each.plant]
+        if (template := templates.get(shared := (id(table), id(plant.dynamics)))) is None:
             with located(each.key):
-                template = _sensor(each, plant, dynamics, step)
+                template = _sensor(each, plant.kind, plant.dynamics, step)
             if table.C is not None or table.measures is not None:
-                templates[id(table)] = template
+                templates[shared] = template
             if table.range is None and table.bits < 8:
                 warnings.append(f"{each.key}: with no `range` nothing is rounded, so {table.bits} bits cost nothing.")
-        sensors.append(replace(template, name=each.name, node=each.node))
+        sensors.append(
+            replace(template, name=each.name, plant=each.plant, node=each.node, destination=each.destination)
+        )
     return stagger(sensors, [each.table.phase == "staggered" for each in placed], round(step or 1))
 
 
@@ -130,9 +141,9 @@ def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction |
     sensor = Sensor(
         name=each.name,
         group=each.group,
-        plant="plant",
+        plant=each.plant,
         node=each.node,
-        destination="",
+        destination=each.destination,
         C=C,
         R=R,
         believed_R=R,

@@ -1,9 +1,9 @@
 """What one policy at one sweep point resolves to: all that the engine and the planners read."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar, cast
 
 import networkx as nx
 import numpy as np
@@ -15,6 +15,9 @@ from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, SensorTable, TrafficTable
 from cosim.scenario.values.fields import SECOND
+from cosim.scenario.values.keys import join
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,18 @@ class Dynamics:
             self._one_tick[step] = discretize_for_draws(self.A, self.Q, step / SECOND)
         F, Q = self._one_tick[step]
         return F.copy(), Q.copy()
+
+    def restricted(self, states: Ints, step: int) -> "Dynamics":
+        """Those of some states that nothing couples to the rest."""
+        cells = np.ix_(states, states)
+        matrices = {"A": self.A[cells], "B": self.B[states], "Q": self.Q[cells], "P0": self.P0[cells]}
+        vectors = {"x0": self.x0[states], "weights": self.weights[states]}
+        for array in (changes := matrices | vectors).values():
+            array.flags.writeable = False
+        part = replace(self, states=tuple(self.states[i] for i in states), **cast(dict[str, Any], changes))
+        if step in self._one_tick:
+            part._one_tick[step] = self._one_tick[step][0][cells], self._one_tick[step][1][cells]
+        return part
 
     def reach(self, step: int) -> Floats:
         """The variance that the noise gives each state in a tick, or in as many as it takes to get there."""
@@ -130,6 +145,17 @@ class PlantSetup:
     model: Dynamics  # what the filter believes
     estimator: "EstimatorKind"
     node: str  # the estimator's
+    stream: tuple[str, ...] = ()  # what sets its draws apart from those of other plants
+
+    @property
+    def estimator_key(self) -> str:
+        """Where the file has its estimator's keys."""
+        table = ("plant",) if self.group == "plant" else ("plants", self.group)
+        return join(*table, "estimator") if self.kind.estimator else "estimator"
+
+    def owning(self, phrase: str) -> str:
+        """A phrase about one of its states or modes, for a message."""
+        return phrase if self.name == "plant" else f"{phrase} of plant {self.name!r}"
 
 
 class Share(NamedTuple):
@@ -160,6 +186,7 @@ class Setup:
     warnings: tuple[str, ...] = ()
     noise_step: int = 0  # in continuous time: what `step` is a part of
     factored: bool = False  # whether the filter must work with square roots
+    _memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def by_plant(self) -> list[Share]:
@@ -171,10 +198,33 @@ class Setup:
         places: dict[str, list[int]] = {plant.name: [] for plant in self.plants}
         for place, sensor in enumerate(self.sensors):
             places[sensor.plant].append(place)
-        return [
-            Share(replace(self, plants=(plant,), sensors=tuple(self.sensors[i] for i in own)), np.array(own, np.int64))
-            for plant, own in zip(self.plants, places.values(), strict=True)
-        ]
+        shares = []
+        firsts: dict[Hashable, Setup] = {}
+        for plant, own in zip(self.plants, places.values(), strict=True):
+            alone = replace(self, plants=(plant,), sensors=tuple(self.sensors[i] for i in own))
+            shares.append(Share(alone.sharing(firsts.setdefault(alone.likeness, alone)), np.array(own, dtype=np.int64)))
+        return shares
+
+    @property
+    def likeness(self) -> Hashable:
+        """The same for plants that differ only in names, nodes and phases, as copies do."""
+        plant = self.only
+        sensors = (
+            (id(each.C), id(each.R), id(each.believed_R), id(each.range), id(each.trigger), each.period, each.bits)
+            for each in self.sensors
+        )
+        return plant.dynamics, plant.model, id(plant.estimator), *sensors
+
+    def derived(self, work: Callable[["Setup"], Result]) -> Result:
+        """``work(setup)``, done once for all the plants of one `likeness`. They share the result."""
+        if work not in self._memo:
+            self._memo[work] = work(self)
+        return self._memo[work]
+
+    def sharing(self, alike: "Setup") -> Self:
+        """Itself, with what is `derived` kept together with that of a setup of the same `likeness`."""
+        object.__setattr__(self, "_memo", alike._memo)
+        return self
 
     @property
     def only(self) -> PlantSetup:
@@ -201,6 +251,10 @@ class Setup:
 
     def with_plant(self, **changes: Any) -> Self:
         return replace(self, plants=(replace(self.only, **changes),))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What was derived is quicker to derive again than to send."""
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"_memo": {}}
 
     @property
     def continuous_time(self) -> bool:
@@ -249,7 +303,10 @@ class Setup:
             share = streams.generator("phase", sensor.name).random()
             return replace(sensor, phase=int(share * (sensor.period // self.grid)) * self.grid, random_phase=False)
 
-        return replace(self, sensors=tuple(drawn(each) if each.random_phase else each for each in self.sensors))
+        if not any(sensor.random_phase for sensor in self.sensors):
+            return self
+        sensors = tuple(drawn(each) if each.random_phase else each for each in self.sensors)
+        return replace(self, sensors=sensors).sharing(self)
 
 
 # What a setup holds of each family of kinds. The family's base class documents the members, and mypy checks that it
@@ -269,6 +326,16 @@ class KindSettings(Protocol):
 class PlantKind(KindSettings, Protocol):
     """See `cosim.plant.base.Plant`."""
 
+    @property
+    def discrete(self) -> bool: ...
+    @property
+    def count(self) -> int | None: ...
+    @property
+    def members(self) -> dict[str, dict[str, Any]]: ...
+    @property
+    def estimator(self) -> dict[str, Any]: ...
+    def stated_periods(self) -> tuple[int, ...]: ...
+    def for_sensors(self, sensors: Sequence[Any]) -> Self: ...  # Placed
     def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics: ...
     def is_continuous(self) -> bool: ...
     def natural_duration(self) -> int | None: ...
@@ -278,9 +345,10 @@ class PlantKind(KindSettings, Protocol):
     def check_sensor(self, sensor: Sensor) -> None: ...
     def check(self, setup: Setup) -> list[str]: ...
     def notes(self) -> list[str]: ...
+    def is_separable(self) -> bool: ...
     def blocks(
-        self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False
-    ) -> Iterator[Any]: ...  # Block
+        self, setup: Setup, streams: Streams, size: int, noise: Any = None, *, recentre: bool = False
+    ) -> Iterator[Any]: ...  # Noise to Block
     def review(self, setup: Setup) -> Any: ...  # Review
     def scored(self, setup: Setup) -> Any: ...  # Scored
 
@@ -298,6 +366,7 @@ class TriggerKind(OriginAware, Protocol):
 
     sends_estimates: ClassVar[bool]
     states_band: ClassVar[bool]
+    works_on_parts: ClassVar[bool]
 
     @property
     def wants_acknowledgements(self) -> bool: ...
@@ -323,8 +392,11 @@ class EstimatorKind(OriginAware, Protocol):
 
     @property
     def model(self) -> dict[str, Any]: ...
+    @property
+    def node(self) -> str | None: ...
     def longest_step(self, setup: Setup, gap: Callable[[], float]) -> float: ...
     def reach(self, setup: Setup) -> int: ...
-    def caveats(self, setup: Setup) -> list[str]: ...
-    def silence_rules(self, layout: Any) -> dict[str, str]: ...  # Layout
-    def start(self, layout: Any) -> Any: ...  # Layout to Filter
+    def caveats(self, sensors: Sequence[Sensor], step: int) -> list[str]: ...
+    def silence_rules(self, setup: Setup, layout: Any) -> dict[str, str]: ...  # Layout
+    def for_parts(self, setup: Setup) -> Self | None: ...
+    def start(self, site: Any) -> Any: ...  # Site to Filter

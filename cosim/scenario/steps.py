@@ -56,29 +56,56 @@ def _dividing(periods: Sequence[Fraction], phases: Sequence[int], most: int, *, 
 def own_step(setup: Setup, noise_step: int) -> int:
     """The longest part of `noise_step` that gives the figures of continuous time."""
     sensors = setup.sensors
-    shortest = min(sensor.period for sensor in sensors)
     phases = {sensor.phase for sensor in sensors if not sensor.random_phase}
-    outputs = cache(partial(_Outputs, setup))
+    plants = [_Needs(alone) for alone in _different(setup)]
 
     def parts(longest: float) -> int:
         return math.ceil(noise_step / max(longest, 1) * (1 - 1e-5))
 
-    @cache
-    def off_ticks() -> int:
-        for_gaps = min(shortest / _JITTERED, outputs().gap / _IN_A_GAP, outputs().for_slopes())
-        return parts(min(for_gaps, max(_turning(setup), shortest / 2000)))
-
     window = max((setup.duration - setup.warmup) / 20, setup.duration / 1e6)  # It may be shorter than a period.
-    least = parts(min(shortest / _USUAL, window, setup.estimator.longest_step(setup, lambda: outputs().gap)))
-    if len(sensors) > 1 and any(sensor.random_phase for sensor in sensors):
-        least = max(least, off_ticks())
+    least = parts(min(window, *(plant.on_ticks() for plant in plants)))
     unit = _fitting_parts({*phases, *(sensor.period + sensor.period_excess for sensor in sensors)}, noise_step)
     exact = unit * math.ceil(least / unit) if unit else math.inf
     if exact > 2 * least:
-        near = max(least, off_ticks(), parts(shortest / _SHIFTED) if len(phases) > 1 else 1)
+        near = max(least, parts(min(plant.off_ticks() for plant in plants)))
         unit, least = (unit, least) if exact <= 2.5 * near else (1, near)
     multiples = range(unit * math.ceil(least / unit), 2 * least + unit, unit)
     return -(-noise_step // next((each for each in multiples[:1000] if noise_step % each == 0), multiples[0]))
+
+
+def _different(setup: Setup) -> list[Setup]:
+    """A plant for each way of being sampled. Only its sensors' phases against each other matter."""
+    found = {}
+    for alone, _ in setup.by_plant:
+        if sensors := alone.sensors:
+            timings = tuple((each.random_phase, each.phase - sensors[0].phase) for each in sensors)
+            found[alone.likeness, timings] = alone
+    return list(found.values())
+
+
+class _Needs:
+    """The longest step that one plant can bear."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._shortest = setup, min(sensor.period for sensor in setup.sensors)
+        self._outputs = cache(partial(_Outputs, setup))
+
+    def on_ticks(self) -> float:
+        """If every sample with a fixed phase falls on a tick."""
+        setup = self._setup
+        step = min(self._shortest / _USUAL, setup.estimator.longest_step(setup, lambda: self._outputs().gap))
+        is_random = len(setup.sensors) > 1 and any(sensor.random_phase for sensor in setup.sensors)
+        return min(step, self._jittered) if is_random else step
+
+    def off_ticks(self) -> float:
+        phases = {sensor.phase for sensor in self._setup.sensors if not sensor.random_phase}
+        return min(self._jittered, self._shortest / _SHIFTED) if len(phases) > 1 else self._jittered
+
+    @cached_property
+    def _jittered(self) -> float:
+        shortest, outputs = self._shortest, self._outputs()
+        for_gaps = min(shortest / _JITTERED, outputs.gap / _IN_A_GAP, outputs.for_slopes())
+        return min(for_gaps, max(_turning(self._setup), shortest / 2000))
 
 
 def _fitting_parts(times: set[float], step: int) -> int:

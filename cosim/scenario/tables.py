@@ -80,6 +80,8 @@ Positions = Annotated[
 class SensorTable(Settings):
     """A sensor, or a group of like sensors."""
 
+    plant: Name | None = None
+    """Whose it is, where there are several plants. Each copy of that plant gets its own."""
     C: Matrix | None = None
     """Output rows."""
     measures: Names | None = None
@@ -256,14 +258,16 @@ class ScenarioTable(Settings):
     replications: PositiveCount = 10
     objective: Annotated[Column | None, PlainValidator(column), WithJsonSchema({"enum": list(COLUMNS)})] = None
     """The column that ranks the policies: by default `cost` with a controller, and else `mse`."""
-    plant: Annotated[Any, KindOf("plant")]
+    # These two and `estimator` are here for the schema. `read_plants` validates them, each with its own `system`.
+    plant: Annotated[Any, KindOf("plant")] = None
+    plants: dict[str, Annotated[Any, KindOf("plant")]] = Field(default_factory=dict)
     sensors: dict[str, SensorTable]
     network: NetworkTable = Field(default_factory=NetworkTable)
     channels: dict[str, Annotated[Any, KindOf("channel")]] = Field(default_factory=dict)
     traffic: dict[str, TrafficTable] = Field(default_factory=dict)
     outages: tuple[OutageTable, ...] = ()
     energy: EnergyTable | None = None
-    estimator: Annotated[Any, KindOf("estimator")] = Field(default_factory=lambda: build("estimator", {}, None))
+    estimator: Annotated[Any, KindOf("estimator")] = None
     plan: Annotated[Any, KindOf("planner")] = None
 
     @classmethod
@@ -283,3 +287,6 @@ class ScenarioTable(Settings):
             problem = f"{fields.show_time(self.warmup)} is not before the end, {fields.show_time(self.duration)}"
             raise ScenarioError(problem, "Shorten `warmup` or lengthen `duration`.", key="warmup")
         return self
+
+
+OWNED: dict[str, type[Settings]] = {"sensors": SensorTable}  # the sections whose tables belong to a plant

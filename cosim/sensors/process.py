@@ -19,10 +19,13 @@ from cosim.sensors.trigger import FeedbackRule, Post, Rule
 Log = Callable[[Iterable[Packet]], None]
 
 
-def start_sensor(index: int, network: Network, log: Log) -> "SensorProcess":
-    """Start the process that suits a sensor's trigger and channel. It calls `log` with the packets it will send."""
-    sensor = network.layout.setup.sensors[index]
-    rule = sensor.trigger.start(Post(sensor, network.layout, network.streams))
+def make_sensor(index: int, place: int, post: Post, network: Network, log: Log) -> "SensorProcess":
+    """The process that suits a sensor's trigger and channel. It calls `log` with the packets it will send.
+
+    `index` is its place among all sensors, and `place` among those of its plant.
+    """
+    sensor = post.sensor
+    rule = sensor.trigger.start(post)
     if sensor.trigger.states_band:
         rule = BandStater(rule, sensor, index, network.sink.bands)
     flow, port = network.layout.flows[index], network.exits[index].get(sensor.node)
@@ -30,16 +33,14 @@ def start_sensor(index: int, network: Network, log: Log) -> "SensorProcess":
         kind: type[SensorProcess] = ListeningSensor
     else:
         kind = PolledSensor if port is not None and port.medium.fetches(flow) else ScanningSensor
-    process = kind(index, rule, network, log)
-    process.start()
-    return process
+    return kind(index, place, rule, network, log)
 
 
 class SensorProcess:
     """What every sensor has. `load` gives it each block as it is drawn."""
 
-    def __init__(self, index: int, rule: Rule, network: Network, log: Log) -> None:
-        self.index = index
+    def __init__(self, index: int, place: int, rule: Rule, network: Network, log: Log) -> None:
+        self.index, self.place = index, place
         self.sensor = network.layout.setup.sensors[index]
         self.rule = rule
         self.network = network
@@ -60,7 +61,7 @@ class SensorProcess:
     def _choose(self, block: Block) -> list[Packet]:
         """All of a block's packets, by a rule that hears nothing from the network."""
         sensor, index = self.sensor, self.index
-        samples = Samples(block, index, sensor, self.step)
+        samples = Samples(block, self.place, sensor, self.step)
         chosen = self.rule.select(samples)
         if not len(chosen):
             return []
@@ -150,7 +151,7 @@ class ListeningSensor(SensorProcess):
         self.clock.process(self.run())
 
     def load(self, block: Block) -> None:
-        self.samples = Samples(block, self.index, self.sensor, self.step)
+        self.samples = Samples(block, self.place, self.sensor, self.step)
         self.sleeper.wake()
 
     def run(self) -> Process:

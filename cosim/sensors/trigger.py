@@ -59,12 +59,9 @@ class Post:
     """What a sensor knows of its own situation."""
 
     sensor: Sensor
-    layout: Layout
+    setup: Setup  # of its plant alone
+    layout: Layout  # of the whole network
     streams: Streams
-
-    @property
-    def setup(self) -> Setup:
-        return self.layout.setup
 
 
 class Rule:
@@ -116,6 +113,7 @@ class Trigger(Kind):
     reads_levels: ClassVar[bool] = True  # whether adding a constant to every value may change what it sends
     sends_estimates: ClassVar[bool] = False  # of the whole state, in place of samples
     states_band: ClassVar[bool] = False  # whether its rule has an `implied_band`
+    works_on_parts: ClassVar[bool] = False  # whether it needs no more of the plant than the part that its sensor reads
 
     def start(self, post: Post) -> Rule:
         raise NotImplementedError
@@ -161,6 +159,7 @@ class EventTrigger(Trigger):
     """Sends its first sample, and then when a threshold is crossed."""
 
     reads_levels: ClassVar[bool] = False
+    works_on_parts: ClassVar[bool] = True
     min_interval: Duration = 0
     """The least time between two packets."""
     max_silence: PositiveDuration | None = None

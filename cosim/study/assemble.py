@@ -168,7 +168,7 @@ def _manifest(design: Design, keys: frames.Keys, warnings: list[str]) -> Manifes
         swept=keys.swept,
         variants=variants,
         topologies=topologies,
-        scored=list(setup.plant.scored(setup).names),
+        scored=list(dict.fromkeys(name for alone, _ in setup.by_plant for name in alone.plant.scored(alone).names)),
         notes=list(setup.notes),
         certain=all(is_certain(case.variant.setup) for case in design.cases),
         warnings=warnings,

@@ -16,17 +16,18 @@ TEXT = pd.Series(["text"]).dtype  # which differs between versions of pandas
 
 # The columns that a table has even when it has no rows, and which of them hold text.
 _LEAST_COLUMNS = {
-    "sensors": "sensor node",
-    "states": "state mse predicted_mse",
+    "plants": "plant group node mse predicted_mse nees",
+    "sensors": "sensor node plant",
+    "states": "state mse predicted_mse plant",
     "channels": "channel utilization",
     "links": "source target channel utilization",
     "nodes": "node",
     "histograms": "quantity low high weight",
-    "estimates": "time state truth estimate std",
+    "estimates": "time state truth estimate std plant",
     "packets": "sensor sequence sampled_at sent_at ended_at fate delay bits value",
     "queues": "time channel waiting",
 }
-_TEXT_COLUMNS = ("sensor", "node", "state", "channel", "source", "target", "quantity", "fate")
+_TEXT_COLUMNS = ("plant", "group", "sensor", "node", "state", "channel", "source", "target", "quantity", "fate")
 _SENDING = ("period", "phase", "bits", "range", "overflow", "priority", "trigger")
 
 

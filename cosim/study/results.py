@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT_VERSION = 2  # which added `ranking`
-DETAILS = ("sensors", "states", "channels", "links", "nodes")
+DETAILS = ("plants", "sensors", "states", "channels", "links", "nodes")
 TRACES = ("estimates", "packets", "queues")
 TABLES = ("runs", "summary", "ranking", *DETAILS, "histograms", "fronts", "missing", *TRACES)
 _LABELS = ("seed", "node", "sink", "to", "plant", "channel")  # keys whose numbers are names
@@ -95,7 +95,7 @@ class Results:
     runs: replication, and the figures of each run that finished.
     summary: metric, n, mean, low, high, difference, difference_low, difference_high.
     ranking: a row for each variant, in their order; see `cosim.study.statistics.ranking`.
-    sensors, states, channels, links, nodes: replication, and the columns of `cosim.engine.record.Record`.
+    plants, sensors, states, channels, links, nodes: replication, and the columns of `cosim.engine.record.Record`.
     histograms: quantity, low, high, weight; summed over replications.
     fronts: the objective against the bit rate; see `cosim.study.statistics.fronts`.
     missing: replication (empty for an infeasible plan), reason, command.
@@ -106,6 +106,7 @@ class Results:
     runs: "DataFrame"
     summary: "DataFrame"
     ranking: "DataFrame"
+    plants: "DataFrame"
     sensors: "DataFrame"
     states: "DataFrame"
     channels: "DataFrame"

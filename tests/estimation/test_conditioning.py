@@ -13,7 +13,8 @@ from cosim import extend
 from cosim.engine.record import Trace
 from cosim.engine.run import run
 from cosim.estimation.arrivals import Arrivals
-from cosim.estimation.estimator import Estimates, LostDigits
+from cosim.estimation.estimator import Estimates, LostDigits, Site
+from cosim.estimation.silence.lanes import LaneLog
 from cosim.routing.layout import Layout
 from tests.scenarios import OSCILLATOR, figures, pick, setup_of, traced, walk, within
 
@@ -88,7 +89,8 @@ def estimates_from(setup, samples):
     )
     number = np.arange(len(samples) - 2)
     arrived = (2 * number + 3) * setup.step
-    estimator = setup.estimator.start(Layout(setup))
+    layout = Layout(setup)
+    estimator = setup.estimator.start(Site(setup, np.arange(1), layout, LaneLog(layout)))
     estimator.load(out, next(setup.plant.blocks(setup, cosim.numerics.streams.Streams(0, 0), count)).drive, 0)
     try:
         estimator.catch_up(

@@ -51,7 +51,7 @@ def test_history_stays_bounded_under_overload(trigger):
         )
         replication = Replication(setup_of(document), 0, None)
         replication.run(block=500)
-        history = replication.estimator.filter._buffer.history
+        history = replication.estimator.plants[0].filter._buffer.history
         return len(history.heads) + len(history.packets)
 
     assert held(600) < 2 * held(60)
@@ -63,7 +63,9 @@ def test_jumping_over_silence_that_is_not_yet_vouched_for_changes_nothing(trigge
     sensor = {"count": 2, "phase": "staggered", "period": period, "trigger": trigger}
     setup = setup_of(walk({"kind": "ideal", "delay": 1.5, "loss": 0.1}, plant=OSCILLATOR, sensor=sensor))
     stepwise = Replication(setup, 0, Trace())
-    stepwise.estimator.filter._workspace = stepwise.estimator.filter._workspace._replace(linear=False)
+    stepwise.estimator.plants[0].filter._workspace = stepwise.estimator.plants[0].filter._workspace._replace(
+        linear=False
+    )
     expected = stepwise.run().traces["estimates"]["estimate"]
     np.testing.assert_allclose(traced(setup)[2].estimate, expected, atol=1e-8)
 

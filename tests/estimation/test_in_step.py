@@ -15,12 +15,13 @@ def test_a_reading_has_all_that_has_arrived_and_changes_no_later_estimate(late):
     document["sensors"]["here"] = {"C": [[0, 1]], "R": 0.1, "period": "20 ms", "node": "estimator"}
     setup, readings = setup_of(document), {}
     replication = Replication(setup, 0, Trace())
+    plant = replication.estimator.follow(0)
 
     def reader(clock):
         for time in range(0, setup.duration, 2_500_000):
             for rank in (HANDS_OVER - 1, READS + 1):  # before this instant's sample too
                 yield Alarm(clock, time - clock.now, rank)
-                readings[time] = replication.estimator.read()
+                readings[time] = replication.estimator.read(plant)
 
     replication.clock.process(reader(replication.clock))
     estimates = replication.run(block=7).traces["estimates"]

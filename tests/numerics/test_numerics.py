@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, stats
 
 from cosim.numerics.arrays import independent_rows, square_root, symmetric
-from cosim.numerics.consistency import nees
+from cosim.numerics.consistency import normalized_squares
 from cosim.numerics.discretize import discretize, input_gain, repeat
 from cosim.numerics.kalman import fuse, new_gaussian, predict
 from cosim.numerics.modes import undetectable_modes
@@ -87,6 +87,11 @@ def test_truncated_moments_are_those_of_a_plain_sum_even_far_in_the_tails(low, h
     assert mass == pytest.approx(stats.norm.cdf(high) - stats.norm.cdf(low), abs=1e-10)
     assert got_mean == pytest.approx(mean, rel=1e-5, abs=1e-9)
     assert got_variance == pytest.approx(np.average((z - mean) ** 2, weights=weights), rel=0.01)
+
+
+def nees(errors, covariances):
+    with np.errstate(invalid="ignore"):
+        return np.divide(*normalized_squares(errors, covariances))
 
 
 def test_nees_takes_the_pseudo_inverse_and_the_rank():

@@ -1,17 +1,16 @@
 """Which silence the estimator can vouch for before the next sequence number confirms it, and with what doubt."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from cosim.estimation.estimator import Site
 from cosim.estimation.history import NONE, Record, Records, chain
 from cosim.estimation.sample_ticks import samples_around
+from cosim.estimation.silence.lanes import latest, next_assurance, through
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
 from cosim.numerics.compiled import inner
-from cosim.routing.flows import SAMPLE, TRAFFIC
-from cosim.routing.layout import Layout
 from cosim.sensors.trigger import NEVER, Centre
 
 _STATED = int(Centre.STATED)  # Such a band needs no packet to start from.
@@ -19,20 +18,11 @@ _STRAGGLER = 0.02  # the chance of a packet that is later than experience sugges
 _CROWDED = 0.3  # the least chance that a buffer which was just seen full refused a packet
 _LONGEST_WAIT = 100  # periods; open silence older than this is not worth a replay at every sample
 
-_LANE = np.dtype(  # a medium straight to the sink that keeps packets in order; times in nanoseconds
-    [
-        ("airtime", "i8"),  # of its longest packet
-        ("full", "i8"),  # a delay that only a packet which filled the buffer can have
-        ("handed", "i8"),  # this and the next two describe the latest arrival
-        ("source", "i8"),
-        ("arrived", "i8"),
-        ("crowded", "i8"),  # whether that one filled the buffer
-        ("risky", "i8"),  # whether any did that bears on the silence being vouched for now
-    ]
-)
+_CURSOR = np.dtype([("lane", "i8"), ("row", "i8")])  # the latest arrival that this filter has seen on a lane
 _PATH = np.dtype(  # a watched sensor's way to the sink
     [
-        ("lane", "i8"),
+        ("cursor", "i8"),  # that of its lane, or NONE
+        ("source", "i8"),  # its place among all sensors
         ("processing", "i8"),
         ("latency", "i8"),  # from sample to arrival, with the network otherwise empty
         ("learns", "i8"),  # whether nothing bounds the delay, so that `patience` must be learned
@@ -46,59 +36,39 @@ _PATH = np.dtype(  # a watched sensor's way to the sink
 
 class Confidence(NamedTuple):
     step: int
-    lane_of: Ints  # by a packet's source; competing traffic, which is negative, indexes from the end
-    lanes: Records
+    grid: int  # 1 if news counts between ticks, and else the step
+    lanes: Records  # these two are the `LaneLog`'s
+    rows: Records
+    cursors: Records
     paths: Records
     due: Ints  # one number: when more silence can next be vouched for, if nothing arrives
 
 
-def _find_lanes(layout: Layout) -> tuple[Ints, list[tuple[int, ...]]]:
-    lane_of = np.full(len(layout.flows), NONE)
-    lanes: list[tuple[int, ...]] = []
-    for medium, carried in layout.carried.items():
-        buffer, delay = layout.channel(medium).order_guarantee(), carried[0].link.delay
-        if buffer is None or not isinstance(delay, int):
-            continue
-        sink = carried[0].link.target
-        seen = all(flow.role in (SAMPLE, TRAFFIC) and flow.destination == sink for flow, _, _ in carried)
-        if seen and all(
-            link.source == flow.node and link.target == sink and link.delay == delay for flow, link, _ in carried
-        ):
-            airtimes = [link.exact_airtime(flow.bits) for flow, link, _ in carried]
-            lane_of[[flow.source for flow, _, _ in carried]] = len(lanes)
-            longest, full = math.ceil(max(airtimes)), math.floor(buffer * min(airtimes)) + delay
-            lanes.append((min(longest, NEVER), min(full, NEVER), -1, 0, -NEVER, 0, 0))
-    return lane_of, lanes
-
-
-def build_confidence(layout: Layout, watch: EventSensors) -> Confidence:
-    setup = layout.setup
-    lane_of, lanes = _find_lanes(layout) if len(watch.sensors) else (np.full(0, NONE), [])
+def build_confidence(site: Site, watch: EventSensors) -> Confidence:
+    setup, layout = site.setup, site.layout
+    log = site.lanes
     fallible = bool(setup.outages) or (setup.energy is not None and setup.energy.battery is not None)
     paths = np.zeros(len(watch.sensors), _PATH)
+    cursors: dict[int, int] = {}
     for place, i in enumerate(watch.sensors["sensor"]):
-        sensor, lane = setup.sensors[i], lane_of[i]
+        sensor, lane = setup.sensors[i], log.lane_of[site.sensors[i]]
         route = layout.route(sensor)
-        airtime = sum(link.airtime(sensor.payload_bits) for link in route) if lane == NONE else lanes[lane][0]
+        airtime = sum(link.airtime(sensor.payload_bits) for link in route) if lane == NONE else log.lanes[lane][0]
         latency = min(sensor.processing_delay + airtime + round(sum(link.mean_delay for link in route)), NEVER)
         learns = lane == NONE and (airtime > 0 or not all(isinstance(link.delay, int) for link in route))
         loss = 1 - layout.delivery(sensor) * (1 - _STRAGGLER * (learns or fallible))
-        paths[place] = (lane, sensor.processing_delay, latency, learns, latency, _LONGEST_WAIT * sensor.period, loss, 0)
-    return Confidence(setup.step, lane_of, np.array(lanes, dtype=_LANE), paths, np.array([NEVER]))
+        cursor = NONE if lane == NONE else cursors.setdefault(lane, len(cursors))
+        times = sensor.processing_delay, latency, learns, latency, _LONGEST_WAIT * sensor.period
+        paths[place] = (cursor, site.sensors[i], *times, loss, 0)
+    own = np.array([(lane, 0) for lane in cursors], dtype=_CURSOR)
+    return Confidence(setup.step, setup.grid, log.lanes, log.rows, own, paths, np.array([NEVER]))
 
 
 @inner
 def hear(confidence: Confidence, watch: EventSensors, packets: Records, index: int) -> int:
     """Take note of an arrival, and return the first tick whose silence it confirms or withdraws."""
     packet = packets[index]
-    which = confidence.lane_of[packet.source]
-    if which != NONE and packet.handed >= 0:
-        lane = confidence.lanes[which]
-        lane.handed, lane.arrived = packet.handed, packet.arrived
-        lane.source = packet.source if packet.source >= 0 else NEVER
-        lane.crowded = packet.arrived - packet.handed >= lane.full
-        lane.risky |= lane.crowded
-    if packet.source < 0 or watch.places[packet.source] == NONE:
+    if watch.places[packet.source] == NONE:
         return NEVER
 
     place = watch.places[packet.source]
@@ -132,39 +102,48 @@ def _learn(path: Record, delay: int, missing: int) -> None:
 def vouch(confidence: Confidence, watch: EventSensors, packets: Records, now: int) -> int:
     """Extend each sensor's open silence as far as is safe at the time `now`. Return the first sample tick added."""
     first, due, step = NEVER, NEVER, confidence.step
+    for cursor in confidence.cursors:
+        cursor.row = latest(confidence.lanes[cursor.lane], confidence.rows, cursor.row, now)
     for place in range(len(watch.sensors)):
         sensor = watch.sensors[place]
         held = packets[sensor.newest]
         if sensor.centre == UNIFORM or sensor.certain or sensor.awaited or (held.tick < 0 and sensor.centre != _STATED):
             continue
-        until, doubt, earliest, lag = _assured(confidence, confidence.paths[place], sensor.sensor, now)
+        path = confidence.paths[place]
+        until, doubt, lag = _assured(confidence, path, now)
         if until >= sensor.upcoming * step:
             if doubt > 0 and held.doubt_from == NEVER:
                 held.doubt_from, held.doubt = sensor.upcoming, doubt
             first = min(first, sensor.upcoming)
             sensor.vouched, sensor.upcoming = samples_around(watch.samples, sensor.sensor, until // step)
-        due = min(due, max(earliest, sensor.upcoming * step + lag))
+        sample = sensor.upcoming * step
+        if path.cursor == NONE:
+            due = min(due, sample + lag if lag < NEVER else NEVER)
+        elif confidence.grid == 1 and sample + path.processing < min(due, (now // step + 1) * step):
+            cursor, bound = confidence.cursors[path.cursor], min(due, (now // step + 1) * step)
+            lane, handed = confidence.lanes[cursor.lane], sample + path.processing
+            due = min(due, next_assurance(lane, confidence.rows, cursor.row, path.source, handed, sample + lag, bound))
     confidence.due[0] = due
-    for lane in confidence.lanes:
-        lane.risky = lane.crowded
     return first
 
 
 @inner
-def _assured(confidence: Confidence, path: Record, source: int, now: int) -> tuple[int, float, int, int]:
+def _assured(confidence: Confidence, path: Record, now: int) -> tuple[int, float, int]:
     """The latest sample time whose packet would be here by `now`, and the chance that it would not.
 
-    Then, if nothing more arrives: the time from which the first follows the clock, and how far behind.
+    Then how far behind the clock the first follows, if nothing more arrives.
     """
     if path.learns:
         if path.patience > path.most_patience:
-            return -1, 1.0, NEVER, 0
-        return now - int(path.patience), max(path.loss, path.gaps), 0, int(path.patience)
-    if path.lane == NONE:
-        return now - path.latency, path.loss, 0, path.latency
-    lane = confidence.lanes[path.lane]
+            return -1, 1.0, NEVER
+        return now - int(path.patience), max(path.loss, path.gaps), int(path.patience)
+    if path.cursor == NONE:
+        return now - path.latency, path.loss, path.latency
+    cursor = confidence.cursors[path.cursor]
+    last = confidence.rows[cursor.row]
     # Whatever was handed over before the latest arrival is through. If the medium has fallen idle, everything is.
-    until, idle = lane.handed - (source >= lane.source) - path.processing, lane.arrived + lane.airtime
-    if now >= idle:
+    until = through(last, path.source) - path.processing
+    if now >= last.arrived + confidence.lanes[cursor.lane].airtime:
         until = max(until, now - path.latency)
-    return until, max(path.loss, path.gaps, _CROWDED) if lane.risky else path.loss, idle, path.latency
+    is_risky = last.calm_from > now - confidence.grid
+    return until, max(path.loss, path.gaps, _CROWDED) if is_risky else path.loss, path.latency

@@ -88,9 +88,8 @@ class Tracking(NamedTuple):
     work: Gaussian
 
 
-def silence_bands(layout: Layout) -> dict[Sensor, Band]:
-    """What is known of the samples that each sensor does not send, if anything."""
-    setup = layout.setup
+def silence_bands(setup: Setup, layout: Layout) -> dict[Sensor, Band]:
+    """What is known of the samples that each sensor of one plant does not send, if anything."""
     return {each: band for each in setup.sensors if (band := each.trigger.band(each, setup.step))}
 
 

@@ -136,7 +136,7 @@ class Calibration:
         values = self.thresholds(scale)
         trigger = self.sensor.trigger.model_copy(update={self.key: tuple(values) if self._listed else values[0]})
         sensor = replace(setup.sensors[self.index], trigger=trigger)
-        rule = trigger.start(Post(sensor, self.paths.layout, streams))
+        rule = trigger.start(Post(sensor, self.paths.layout.setup, self.paths.layout, streams))
         self.listens = isinstance(rule, FeedbackRule)
         stepwise = self.listens and type(rule).select is Rule.select
         sent = 0

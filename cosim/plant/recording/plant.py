@@ -18,6 +18,7 @@ from cosim.numerics.streams import Streams
 from cosim.plant.base import Block, Review, Scored
 from cosim.plant.inputs import Drive
 from cosim.plant.linear import LinearPlant
+from cosim.plant.noise import Noise
 from cosim.plant.recording import model as defaults
 from cosim.plant.recording.angles import Angles
 from cosim.plant.recording.log import LogTable, Readings, on_ticks, usual_period
@@ -213,6 +214,9 @@ class RecordedPlant(LinearPlant, LogTable):
     def is_continuous(self) -> bool:
         return False
 
+    def is_separable(self) -> bool:
+        return False
+
     def framed(self, setup: Setup) -> tuple[Setup, bool]:
         return setup, False
 
@@ -234,7 +238,9 @@ class RecordedPlant(LinearPlant, LogTable):
         names = tuple(self._log.columns[column] for column in self._replayed(setup))
         return Scored(names, C**2 @ weights / np.maximum(np.sum(C**2, axis=1), 1e-300), C, noise)
 
-    def blocks(self, setup: Setup, streams: Streams, size: int, *, recentre: bool = False) -> Iterator[Block]:
+    def blocks(
+        self, setup: Setup, streams: Streams, size: int, noise: Noise | None = None, *, recentre: bool = False
+    ) -> Iterator[Block]:
         tracks, drive = self._tracks(setup), Drive(setup.model, setup.model.u, setup.step)
         outputs = self._scored_rows(self._replayed(setup), setup)
         truth = self._scored_rows(self._truth_columns(setup.dynamics.states).values(), setup)

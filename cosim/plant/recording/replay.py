@@ -76,7 +76,7 @@ def is_certain(setup: Setup) -> bool:
         channel.model_fields_set <= {"kind"} and channel.kind == "ideal" for channel in setup.channels.values()
     )
     plain = all(link.keys() <= {"channel"} for *_, link in setup.graph.edges(data=True))
-    recorded = setup.plant.natural_duration() is not None
+    recorded = all(plant.kind.natural_duration() is not None for plant in setup.plants)
     return recorded and steady and instant and plain and "acknowledgements" not in setup.network.model_fields_set
 
 

@@ -58,14 +58,14 @@ def overview(scenario: Scenario, checked: list[Checked]) -> Grid:
     setup = checked[0].variant.setup
     steps = list(dict.fromkeys(_step(each.variant.setup) for each in checked))
     policies = list(dict.fromkeys(each.variant.policy for each in checked))
-    states, links = setup.dynamics.states, setup.graph.to_undirected(as_view=True).number_of_edges()
+    states, links = setup.plants[0].dynamics.states, setup.graph.to_undirected(as_view=True).number_of_edges()
     warmup = f", of which {show_time(setup.warmup)} warm-up" if setup.warmup else ""
     runs = counted(len(checked) * scenario.replications, "run")
     groups = [f"{group} × {n:,}" if n > 1 else group for group, n in Counter(s.group for s in setup.sensors).items()]
     rows = [
         ["duration", show_time(setup.duration) + warmup],
         ["step", listed(steps, 3)],
-        ["plant", f"{setup.plant.kind}, {counted(len(states), 'state')}: {listed(states)}"],
+        ["plant", f"{setup.plants[0].kind.kind}, {counted(len(states), 'state')}: {listed(states)}"],
         ["sensors", f"{len(setup.sensors):,}: {listed(groups)}"],
         ["network", f"{counted(len(setup.graph), 'node')}, {counted(links, 'link')}, sink {setup.sink}"],
         ["channels", listed([f"{name} ({_channel(channel)})" for name, channel in setup.channels.items()])],

@@ -6,7 +6,7 @@ from typing import Any
 
 from cosim.errors import ScenarioError, suggest
 from cosim.scenario import kinds
-from cosim.scenario.overrides.edits import Edit, keys_of, leaves
+from cosim.scenario.overrides.edits import GROUPED, Edit, keys_of, leaves
 from cosim.scenario.values.keys import KeyPath, join, matches
 from cosim.scenario.values.settings import shown
 
@@ -15,6 +15,7 @@ Document = dict[str, Any]
 # Where a table names a kind, and of which family.
 _FAMILIES: dict[KeyPath, str] = {
     ("plant",): "plant",
+    ("plants", "*"): "plant",
     ("estimator",): "estimator",
     ("plan",): "planner",
     ("network", "topology"): "topology",
@@ -26,6 +27,7 @@ _FAMILIES: dict[KeyPath, str] = {
 }
 # An override may add a name only with these keys. Without them, an unknown name is a misspelling.
 _DEFINING = {
+    "plants": [{"A", "Q"}, {"system", "Q"}, {"kind", "file"}, {"kind", "coupling"}],
     "sensors": [{"R", "period"}],
     "channels": [{"kind"}],
     "traffic": [{"bits"}, {"load"}, {"rate"}, {"period"}],
@@ -66,14 +68,14 @@ def has_place_for(document: Document, path: KeyPath) -> bool:
 
 def outranks(document: Document, path: KeyPath, later: KeyPath) -> bool:
     """Whether `path` is a single member's key, which a `later` wildcard leaves alone."""
-    return path[0] == "sensors" and _is_stranger(document, path) and "*" in later
+    return path[0] in GROUPED and _is_stranger(document, path) and "*" in later
 
 
-def member_table(group: Document, changes: Mapping[str, Any]) -> Document:
-    """The table of one member of a group of sensors."""
+def member_table(section: str, group: Document, changes: Mapping[str, Any]) -> Document:
+    """The table of one member of a group."""
     shared = {key: value for key, value in group.items() if key != "members"}
-    edits = leaves(changes, ("sensors", "member"))
-    return apply_edits({"sensors": {"member": shared}}, edits)["sensors"]["member"]
+    edits = leaves(changes, (section, "member"))
+    return apply_edits({section: {"member": shared}}, edits)[section]["member"]
 
 
 def _family(path: KeyPath) -> str | None:
@@ -86,7 +88,7 @@ def _spell_out(edit: Edit) -> Edit:
 
 
 def _is_stranger(document: Document, path: KeyPath) -> bool:
-    """Whether `path` names a sensor, a channel or traffic that has no table of its own."""
+    """Whether `path` names a plant, a sensor, a channel or traffic that has no table of its own."""
     tables = document.get(path[0], {})
     return path[0] in _DEFINING and len(path) > 1 and isinstance(tables, dict) and path[1] not in ("*", *tables)
 
@@ -98,10 +100,10 @@ def _is_defined(document: Document, section: str, name: str, edits: list[Edit]) 
     given = {path[2] for path, _ in edits if path[:2] == (section, name) and len(path) > 2}
     if not any(needed <= given for needed in _DEFINING[section]):
         return False
-    if section == "sensors":
+    if section in GROUPED:
         alike = get_close_matches(name, document.get(section, {}), cutoff=0.8)
         regrouped = any(name.startswith(f"{path[1]}_") for path, _ in edits if path[2:] in (("count",), ("node",)))
-        return not (_group_of(document, name) or regrouped) and (not alike or len(given) > 2)
+        return not (_group_of(document, section, name) or regrouped) and (not alike or len(given) > 2)
     is_used = any(path[0] == "network" and repr(name) in repr(value) for path, value in edits)
     return is_used or not get_close_matches(name, document.get(section, {}), cutoff=0.8)
 
@@ -109,6 +111,8 @@ def _is_defined(document: Document, section: str, name: str, edits: list[Edit]) 
 def _targets(document: Document, path: KeyPath) -> list[KeyPath]:
     """The places that a key means, once its wildcard or its member's name is resolved."""
     section, tables = path[0], document.get(path[0], {})
+    if section == "plants" and "plant" in document and path[1:2] in (("*",), ("plant",)):
+        return [("plant", *path[2:])]
     if section in _DEFINING and path[1:2] == ("*",) and isinstance(tables, dict):
         if not tables:
             raise ScenarioError(f"there are no {section} for * to match", "Remove the key.", key=join(*path))
@@ -117,7 +121,7 @@ def _targets(document: Document, path: KeyPath) -> list[KeyPath]:
     if not _is_stranger(document, path):
         return [path]
     name = path[1]
-    if section == "sensors" and (group := _group_of(document, name)):
+    if section in GROUPED and (group := _group_of(document, section, name)):
         return [(section, group, "members", *path[1:])]
     if name in keys_of(section):
         mend = f"Put a name or * before it, as in {join(section, '*', *path[1:])}."
@@ -128,13 +132,21 @@ def _targets(document: Document, path: KeyPath) -> list[KeyPath]:
     raise ScenarioError(f"there is no {name!r} among the {section}", mend, key=join(*path))
 
 
-def _group_of(document: Document, name: str) -> str | None:
-    groups = (group for group, table in document.get("sensors", {}).items() if _is_group(table))
-    return max((group for group in groups if name.startswith(f"{group}_")), key=len, default=None)
+def _group_of(document: Document, section: str, name: str) -> str | None:
+    tables = document.get(section, {})
+    groups = (group for group in tables if name.startswith(f"{group}_") and _is_group(document, section, tables[group]))
+    return max(groups, key=len, default=None)
 
 
-def _is_group(table: Any) -> bool:
-    return isinstance(table, dict) and ("count" in table or isinstance(node := table.get("node"), list) or node == "*")
+def _is_group(document: Document, section: str, table: Any) -> bool:
+    """Whether a table makes several: by itself, or by belonging to a plant that does."""
+    if not isinstance(table, dict):
+        return False
+    if "count" in table or isinstance(node := table.get("node"), list) or node == "*":
+        return True
+    plants = document.get("plants", {"plant": document.get("plant")}) if section != "plants" else {}
+    owners = (plant for name, plant in plants.items() if str(table.get("plant", name)) == name)
+    return any(_is_group(document, "plants", plant) for plant in owners)
 
 
 def _accepts(document: Document, path: KeyPath) -> bool:

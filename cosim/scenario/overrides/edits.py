@@ -5,14 +5,21 @@ from typing import Any
 
 from cosim.errors import ScenarioError
 from cosim.scenario import kinds
-from cosim.scenario.tables import SensorTable, TrafficTable
+from cosim.scenario.tables import OWNED, TrafficTable
 from cosim.scenario.values.keys import KeyPath, join, matches, split
 from cosim.scenario.values.settings import shown
 
 Edit = tuple[KeyPath, Any]
 
 # Tables of plain values by the user's own names, in which a dot is always part of the name.
-_BY_NAME = (("network", "positions"), ("network", "topology", "positions"), ("plan", "cost"), ("plant", "truth"))
+_BY_NAME = (
+    ("network", "positions"),
+    ("network", "topology", "positions"),
+    ("plan", "cost"),
+    ("plant", "truth"),
+    ("plants", "*", "truth"),
+)
+GROUPED = ("plants", *OWNED)  # the sections whose tables may have members
 
 
 def leaves(table: Mapping[str, Any], prefix: KeyPath = ()) -> Iterator[Edit]:
@@ -47,9 +54,9 @@ def each_once(edits: Iterable[Edit]) -> dict[KeyPath, Any]:
 
 def keys_of(section: str) -> set[str]:
     """The keys that a named table in a section may have."""
-    if section == "channels":
-        return {key for kind in kinds.kinds("channel").values() for key in kind.accepted_keys()}
-    return set((TrafficTable if section == "traffic" else SensorTable).accepted_keys())
+    if family := {"channels": "channel", "plants": "plant"}.get(section):
+        return {key for kind in kinds.kinds(family).values() for key in kind.accepted_keys()}
+    return set(OWNED.get(section, TrafficTable).accepted_keys())
 
 
 def _is_name(place: KeyPath, key: str, value: Any) -> bool:
@@ -62,8 +69,9 @@ def _is_name(place: KeyPath, key: str, value: Any) -> bool:
     place = place[2:] if place[:1] == ("policies",) else place
     place = place[1:] if place[:1] == ("sweep",) else place
     place = place[2:] if place[:2] == ("estimator", "model") else place
-    if place in _BY_NAME:
+    if any(matches(each, place) for each in _BY_NAME):
         return True
-    if place in (("sensors",), ("channels",), ("traffic",)) or matches(("sensors", "*", "members"), place):
+    is_section = len(place) == 1 and place[0] in (*GROUPED, "channels", "traffic")
+    if is_section or any(matches((section, "*", "members"), place) for section in GROUPED):
         return isinstance(value, Mapping) and keys_of(place[0]).isdisjoint(key.split(".")[1:])
     return False

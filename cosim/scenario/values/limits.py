@@ -3,6 +3,7 @@
 from cosim.errors import ScenarioError
 
 TICKS = 1_000_000_000
+PLANTS = 100_000
 SENSORS = 100_000
 NODES = 100_000
 STATES = 2_000

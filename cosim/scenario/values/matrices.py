@@ -129,7 +129,7 @@ def covariance(array: Floats, size: int, key: str) -> Floats:
     else:
         mend = f"Give a number, a diagonal of {size}, or a {size} by {size} matrix."
         raise ScenarioError(describe(array), mend, key=key)
-    _require_semidefinite(P, shown(array.tolist()), key)
+    _require_semidefinite(P, shown(array[:7].tolist() if array.ndim else array.tolist()), key)
     return frozen(symmetric(P))
 
 

@@ -24,7 +24,11 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, table: Any) -> Any:
+    def _check_keys(cls, table: Any) -> Any:
+        return cls.refuse_unknown_keys(table)
+
+    @classmethod
+    def refuse_unknown_keys(cls, table: Any) -> Any:
         if isinstance(table, Mapping):
             known = cls.accepted_keys()
             for key, value in table.items():

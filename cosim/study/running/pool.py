@@ -108,7 +108,8 @@ def _rehearsals(jobs: Sequence[Job]) -> list[Job]:
     """A job for each mix of kinds, since those decide which kernels a run needs."""
     found: dict[frozenset[type], Job] = {}
     for setup, job in {job.setup: job for job in reversed(jobs)}.items():
-        kinds = (setup.plant, setup.estimator, *setup.channels.values(), *(each.trigger for each in setup.sensors))
+        plants = (kind for plant in setup.plants for kind in (plant.kind, plant.estimator))
+        kinds = (*plants, *setup.channels.values(), *(each.trigger for each in setup.sensors))
         found.setdefault(frozenset(map(type, kinds)), job)
     return list(found.values())[:_MOST_REHEARSALS]
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pydantic import TypeAdapter, ValidationError
@@ -15,13 +16,17 @@ from cosim.engine.tails import HEAVY
 from cosim.errors import ScenarioError
 from cosim.scenario.values.columns import COLUMNS
 from cosim.study.frames import TEXT
-from cosim.study.results import FORMAT_VERSION, TABLES, Manifest, Results
+from cosim.study.results import FORMAT_VERSION, TABLES, Manifest, Results, row_numbers
 from cosim.study.statistics.ranking import by_variant, ranking_table
 from cosim.study.statistics.tails import dominant_run
 from cosim.study.storing import formats
 from cosim.study.storing.folder import FORMATS, MANIFEST, PRIVATE, Folder, Place, as_path
 
 _AGAIN = "Run the study again with the same --out, which writes its tables anew."
+_OF_A_PLANT = (
+    "mse predicted_mse nees mean_age mean_delay packets_sent packets_delivered packets_lost packets_dropped "
+    "packets_in_flight delivery_ratio offered_bitrate"
+)
 
 
 class Listing(TypedDict):
@@ -56,7 +61,9 @@ def read(place: Place) -> Results:
     path = path.parent if path.name == MANIFEST else path
     manifest = _read_manifest(path)
     listings = manifest.pop("tables")
-    tables = {name: read_listed(path, name, listings[name]) for name in _tables_of(manifest)}
+    tables = {name: read_listed(path, name, listings[name]) for name in TABLES if name in listings}
+    if "plants" not in tables:
+        tables |= _with_one_plant(manifest, tables)
     if "ranking" not in tables:
         tables["ranking"] = _ranking_of_format_1(manifest, tables["runs"], tables["summary"])
     if len(tables["ranking"]) != len(manifest["variants"]):
@@ -76,7 +83,21 @@ def _with_objective(ranking: pd.DataFrame, fronts: pd.DataFrame) -> dict[str, pd
 
 
 def _tables_of(manifest: Manifest) -> list[str]:
-    return [name for name in TABLES if name != "ranking" or manifest["format_version"] > 1]
+    return [name for name in TABLES if name != "plants" and (name != "ranking" or manifest["format_version"] > 1)]
+
+
+def _with_one_plant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """A study of format 1 had one plant, at the sink, whose figures are those of the run."""
+    runs, sinks = tables["runs"], np.full(len(tables["runs"]), "", dtype=object)
+    for variant, rows in zip(manifest["variants"], row_numbers(manifest, runs), strict=True):
+        sinks[rows] = manifest["topologies"][variant["topology"] or 0]["sink"] if rows else ""
+
+    def named(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
+        return table.assign(**dict.fromkeys(columns, pd.Series("plant", table.index, dtype=TEXT)))
+
+    plants = named(runs[["policy", *manifest["swept"], "replication"]], "plant", "group")
+    plants = plants.assign(node=pd.Series(sinks, dtype=TEXT), **{name: runs[name] for name in _OF_A_PLANT.split()})
+    return {"plants": plants} | {name: named(tables[name], "plant") for name in ("sensors", "states", "estimates")}
 
 
 def _ranking_of_format_1(manifest: Manifest, runs: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,70 @@
+"""The uncoupled parts of a plant. Their errors are independent, so a filter for each gives what one for all would."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.balance import closure
+from cosim.scenario.setup import Dynamics, Sensor, Setup
+
+_FEW = 4  # states; so few cost less together than apart
+
+
+class Part(NamedTuple):
+    """Some states of a plant and their sensors, as if they were the only plant."""
+
+    setup: Setup
+    sensors: Ints  # the places of its sensors in the plant's
+    states: Ints
+
+
+def uncoupled(models: Iterable[Dynamics], sensors: Sequence[Sensor]) -> list[tuple[Ints, Ints]]:
+    """The states and the sensors of each part. Motion, noise, the prior or one sensor couples two states."""
+    links = np.logical_or.reduce([matrix != 0 for each in models for matrix in (each.A, each.Q, each.P0)])
+    firsts = {}
+    for key, C in {id(sensor.C): sensor.C for sensor in sensors}.items():
+        reads = C.any(axis=0)
+        firsts[key] = first = reads.argmax()
+        links[first] |= reads
+    labels = closure(links | links.T).argmax(axis=1)
+    owners = labels[np.array([firsts[id(sensor.C)] for sensor in sensors], dtype=np.int64)]
+    return [(np.flatnonzero(labels == label), np.flatnonzero(owners == label)) for label in np.unique(labels)]
+
+
+def parts_of(setup: Setup) -> list[Part]:
+    """Those of one plant that a run may treat apart. It stays whole if anything needs all of its state at once."""
+    cuts = setup.derived(_cuts)
+    return [_part(setup, cut) for cut in cuts] or [
+        Part(setup, np.arange(len(setup.sensors)), np.arange(len(setup.model.A)))
+    ]
+
+
+def _cuts(setup: Setup) -> list[Part]:
+    plant = setup.only
+    if len(plant.model.A) <= _FEW or not plant.kind.is_separable():
+        return []
+    estimator = plant.estimator.for_parts(setup)
+    if estimator is None or any(sensor.trigger.sends_estimates for sensor in setup.sensors):
+        return []
+    if len(found := uncoupled({plant.dynamics, plant.model}, setup.sensors)) == 1:
+        return []
+    cuts, models = [], {plant.dynamics, plant.model}
+    for states, places in found:
+        own = {each: each.restricted(states, setup.step) for each in models}
+        rows: dict[int, Floats] = {id(setup.sensors[i].C): setup.sensors[i].C for i in places}
+        rows = {key: np.ascontiguousarray(C[:, states]) for key, C in rows.items()}
+        sensors = tuple(replace(setup.sensors[i], C=rows[id(setup.sensors[i].C)]) for i in places)
+        part = replace(plant, dynamics=own[plant.dynamics], model=own[plant.model], estimator=estimator)
+        cuts.append(Part(replace(setup, plants=(part,), sensors=sensors), places, states))
+    return cuts
+
+
+def _part(setup: Setup, cut: Part) -> Part:
+    """The same cut of this copy, which has its own names and phases."""
+    part, like = cut.setup.only, zip(cut.sensors, cut.setup.sensors, strict=True)
+    plant = replace(setup.only, dynamics=part.dynamics, model=part.model, estimator=part.estimator)
+    sensors = tuple(replace(setup.sensors[i], C=narrow.C) for i, narrow in like)
+    return cut._replace(setup=replace(setup, plants=(plant,), sensors=sensors).sharing(cut.setup))
