@@ -11,13 +11,14 @@ from cosim.errors import ScenarioError, located
 from cosim.files.text.units import parse_quantity
 from cosim.scenario.overrides.application import Document, outranks
 from cosim.scenario.overrides.edits import Edit, each_once, flatten, keys_of, leaves
+from cosim.scenario.tables import ScenarioTable
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import as_rate
 from cosim.scenario.values.keys import KeyPath, join, overlap
 from cosim.scenario.values.settings import shown
 
 Sweep = dict[KeyPath, list[Any]]
-_NAMES = ("node", "sink", "channel", "measures", "columns", "description")  # where "2b" is no number of bits
+_NAMES = ("plant", "node", "sink", "channel", "measures", "columns", "description")  # where "2b" is no number of bits
 _DIMENSIONS = ("time", "bitrate", "frequency", "bits", "power", "energy", "length", "ratio")
 
 
@@ -66,7 +67,7 @@ def read_policies(document: Document) -> list[Policy]:
 
 def _refuse_misplaced(path: KeyPath) -> None:
     for section in ("sensors", "channels"):
-        if path[0] in keys_of(section):
+        if path[0] in keys_of(section) - set(ScenarioTable.accepted_keys()):
             mend = f'Give its whole path, as in "{join(section, "*", *path)}".'
             raise ScenarioError("unknown key at the top of a scenario", mend, key=join(*path))
     if path[0] == "policies" and path[2:]:
