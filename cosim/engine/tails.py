@@ -20,7 +20,7 @@ from cosim.numerics.modes import Mode
 from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
 from cosim.scenario.parts import parts_of
-from cosim.scenario.setup import Setup
+from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values.fields import SECOND
 
 HEAVY, INFINITE = "heavy tails", "infinite mean"
