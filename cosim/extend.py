@@ -1,6 +1,7 @@
-"""What it takes to add a trigger, channel, loss model, estimator or planner. See docs/extending.md."""
+"""What it takes to add a trigger, channel, loss model, estimator, controller or planner. See docs/extending.md."""
 
 from cosim.api.kinds import load_built_in
+from cosim.control.controller import ControlLaw, Controller
 from cosim.estimation.estimator import Estimator, Filter
 from cosim.network.stations import AccessChannel
 from cosim.network.user_medium import StationMedium
@@ -13,6 +14,8 @@ from cosim.sensors.trigger import Rule, Trigger
 __all__ = [
     "AccessChannel",
     "Bitrate",
+    "ControlLaw",
+    "Controller",
     "Duration",
     "Estimator",
     "Filter",

@@ -27,9 +27,10 @@ class Study(Results):
 
     `runs` has a row for each run, and `summary` the means, 95% intervals and paired differences from the first policy.
     `ranking` has each policy's rank at each sweep point, its saving, and whether it is clearly `beaten`.
-    `plants`, `sensors`, `states`, `channels`, `links` and `nodes` break each run down. `histograms` holds delays and
-    ages, `fronts` error against bit rate, and `missing` what failed or had no plan. `estimates`, `packets` and `queues`
-    are a thinned trace of one run of each policy. `manifest` says how it was made, and `warnings` what to beware of.
+    `plants`, `sensors`, `actuators`, `states`, `channels`, `links` and `nodes` break each run down. `histograms` holds
+    delays and ages, `fronts` error against bit rate, and `missing` what failed or had no plan. `estimates`, `packets`,
+    `queues` and `inputs` are a thinned trace of one run of each policy. `manifest` says how it was made, and `warnings`
+    what to beware of.
     """
 
     def __repr__(self) -> str:

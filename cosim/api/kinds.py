@@ -17,6 +17,7 @@ _BUILT_IN = (
     "cosim.routing.losses",
     "cosim.sensors.triggers",
     "cosim.estimation.kalman",
+    "cosim.control.laws",
     "cosim.planning",
 )
 

@@ -66,6 +66,10 @@ class Run:
         return self._table("sensors")
 
     @cached_property
+    def actuators(self) -> "DataFrame":
+        return self._table("actuators")
+
+    @cached_property
     def states(self) -> "DataFrame":
         return self._table("states")
 
@@ -95,6 +99,11 @@ class Run:
     def queues(self) -> "DataFrame":
         """The packets waiting on each channel over time. See `packets`."""
         return self._table("queues")
+
+    @cached_property
+    def inputs(self) -> "DataFrame":
+        """What the actuators applied, as its mean over each tick. See `packets`."""
+        return self._table("inputs")
 
     def plot(self, kind: str = "trace", **options: Any) -> "Figure":
         """Draw one of the report's figures: by default truth, estimate and confidence band, with the packets."""

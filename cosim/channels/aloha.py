@@ -42,6 +42,11 @@ class Aloha(AccessChannel):
     def turn(self, layout: Layout, link: Link, payload: int) -> int:
         return round(min(self.slot_length(layout, link.medium) / self.chance(layout, link.medium), LONGEST))
 
+    def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
+        return (
+            self.turn(layout, link, payload) - self.slot_length(layout, link.medium) / 2 + link.exact_airtime(payload)
+        )
+
     def check(self, layout: Layout, medium: str) -> list[str]:
         warnings = super().check(layout, medium)
         self.require_fit(layout, medium, slot := self.slot_length(layout, medium))

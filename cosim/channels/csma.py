@@ -100,6 +100,10 @@ class Csma(AccessChannel):
     def turn(self, layout: Layout, link: Link, payload: int) -> int:
         return round(self._cycle(link, payload))
 
+    def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
+        backoff = BACKOFF * (2**self.min_exponent - 1) / 2
+        return _time(link, backoff + ASSESSMENT + TURNAROUND) + link.exact_airtime(payload)
+
     def _cycle(self, link: Link, payload: int) -> float:
         return self.exchange(link, payload) + _time(link, BACKOFF * (2**self.min_exponent - 1) / 2 + self.gap(payload))
 

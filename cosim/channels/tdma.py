@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from functools import cache
+from itertools import pairwise
 from typing import Annotated, Any, cast
 
 from pydantic import PlainValidator, WithJsonSchema
@@ -58,6 +59,12 @@ class Tdma(AccessChannel):
         schedule = self.schedule(layout, link.medium)
         packets = len(schedule.starts.get(link.source, ())) * schedule.packets(link.exact_airtime(payload))
         return schedule.frame // max(1, packets)
+
+    def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
+        schedule = self.schedule(layout, link.medium)
+        starts = schedule.starts.get(link.source, [0])
+        gaps = (after - before for before, after in pairwise([*starts, starts[0] + schedule.frame]))
+        return sum(gap**2 for gap in gaps) / (2 * schedule.frame) + link.exact_airtime(payload)
 
     def attempts_within(self, layout: Layout, carried: Carried, time: int) -> int:
         """They come in a burst in each slot."""

@@ -17,7 +17,8 @@ def diagnose(summary: dict[str, float], sensors: Columns, *, recentred: bool) ->
         found["overload"] = (
             f"A channel is saturated, and {stuck / sent:.0%} of the packets were dropped or still under way."
         )
-    if not summary["packets_delivered"]:
+    diverged = summary["diverged"] == 1  # The verdict says so, and that explains what is empty.
+    if not summary["packets_delivered"] and not diverged:
         found["nothing"] = f"No packet was {'delivered' if sent else 'sent'}, so the figures for delay are empty."
     elif starved := names[_starved(sensors, summary["delivery_ratio"])].tolist():
         found["starved"] = f"{some(starved)} starved: next to nothing gets through, which the means hide."
@@ -27,7 +28,7 @@ def diagnose(summary: dict[str, float], sensors: Columns, *, recentred: bool) ->
         found["clipped"] = f"{some(clipped)} clipping: the filter takes those values as true. Widen `range`."
     if math.isnan(summary["mse"]):
         found["unscored"] = "The truth is unknown at every tick after the warm-up, so the error is empty."
-    elif math.isnan(summary["nees"]):
+    elif math.isnan(summary["nees"]) and not diverged:
         found["certain"] = "The filter's covariance is zero throughout, so `nees` is empty."
     if recentred:
         found["recentred"] = (

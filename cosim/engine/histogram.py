@@ -44,9 +44,9 @@ class Delays:
         running = np.cumsum(self._counts)
         return self._longest[np.searchsorted(running, share * running[-1])] / SECOND if running[-1] else math.nan
 
-    def table(self) -> Columns:
+    def table(self, quantity: str = "delay") -> Columns:
         coarse = self._counts[1:].reshape(-1, _FINE // _COARSE).sum(axis=1)
-        return _table("delay", np.concatenate([self._counts[:1], coarse]).astype(float))
+        return _table(quantity, np.concatenate([self._counts[:1], coarse]).astype(float))
 
 
 @kernel

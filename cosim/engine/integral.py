@@ -71,6 +71,8 @@ class IntegratedScore(Score):
 
     def _misses_input(self) -> bool:
         plant, model = self.setup.dynamics, self.setup.model
+        if self.setup.only.controller:
+            return True
         return plant.disturbance is not None or (plant is not model and not (plant.u is model.u is None))
 
     def _slots(self, block: Block) -> Ints:
@@ -78,7 +80,7 @@ class IntegratedScore(Score):
 
     def add(self, block: Block, estimates: Estimates, delivered: Arrivals) -> None:
         self._require_sound(estimates)
-        setup, step, revisions = self.setup, self.setup.step, self.estimator.revisions()
+        setup, step, revisions = self.setup, self.setup.step, block.revisions or self.estimator.revisions()
         if block.stop * step <= setup.warmup:
             return
         starts = np.arange(block.start, block.stop) * step
@@ -122,6 +124,9 @@ class IntegratedScore(Score):
         middles = np.arange(block.start, block.stop)[rows] * self.setup.step + self.setup.step // 2
         known, unknown = plant.rates(plant.u, middles), plant.rates(plant.disturbance, middles)
         missed = model.rates(model.u, middles) - known - unknown
+        if block.applied is not None and block.assumed is not None:
+            known += (commanded := block.applied[rows] @ plant.B.T)
+            missed += block.assumed[rows] @ model.B.T - commanded
         return np.hstack([errors, missed, block.truth[rows], known + unknown])[:, : self._width]
 
     def _deposit(self, z: Floats, P: Floats, ticks: Ints, starts: Ints, ends: Ints) -> None:

@@ -16,7 +16,7 @@ from cosim.plant.base import Block
 from cosim.plant.noise import Noise, ProcessNoise
 from cosim.scenario.parts import parts_of
 from cosim.scenario.setup import Setup
-from cosim.sensors.process import Log, make_sensor
+from cosim.sensors.process import Log, SensorProcess, make_sensor
 from cosim.sensors.trigger import Post
 
 
@@ -52,11 +52,11 @@ class PlantRun:
         self.unit, self.setup, self.estimator, self.streams = unit, unit.setup, estimator, network.streams
         self.score = start_score(unit.setup, self.streams, estimator.filter, unit.consistency, int(unit.states[0]))
         self.distortion = Distortion(unit.setup)
-        self.sensors = [
-            make_sensor(index, place, self._post(place, index, network), network, log)
-            for place, index in enumerate(unit.sensors.tolist())
-        ]
+        self.sensors = [self._sensor(index, place, network, log) for place, index in enumerate(unit.sensors.tolist())]
         self._drawn: list[Block] = []
+
+    def _sensor(self, index: int, place: int, network: Network, log: Log) -> SensorProcess:
+        return make_sensor(index, place, self._post(place, index, network), network, log)
 
     def _post(self, place: int, index: int, network: Network) -> Post:
         """A user's trigger sees the whole plant."""
@@ -88,6 +88,10 @@ class PlantRun:
         self.score.add(self.block, self.estimates, delivered)
         if not self.unit.recentred:
             self.distortion.add(self.block, delivered)
+
+    def means(self) -> tuple[Floats, Floats]:
+        """Of each scored quantity's squared error, and of the variance claimed for it."""
+        return self.score.means()
 
     def sensor_columns(self) -> dict[str, Floats | Ints]:
         clipped = np.array([sensor.clipped for sensor in self.sensors], dtype=np.int64)

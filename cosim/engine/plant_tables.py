@@ -47,11 +47,11 @@ def close_plants(setup: Setup, runs: Sequence[PlantRun], sensors: Columns) -> tu
 def _scored(parts: list[PlantRun]) -> tuple[tuple[tuple[str, ...], Floats], tuple[Floats, Floats]]:
     """A plant's scored quantities and their weights; and the mean square of their errors, as found and as claimed."""
     if len(parts) == 1:
-        return (parts[0].score.scored.names, parts[0].score.scored.weights), parts[0].score.means()
+        return (parts[0].score.scored.names, parts[0].score.scored.weights), parts[0].means()
     plant = parts[0].unit.whole.dynamics
     means = np.empty((2, len(plant.states)))
     for part in parts:
-        means[:, part.unit.states] = part.score.means()
+        means[:, part.unit.states] = part.means()
     return (plant.states, plant.weights), (means[0], means[1])
 
 

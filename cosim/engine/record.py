@@ -27,6 +27,12 @@ SUMMARY_COLUMNS = (
     "utilization",
     "energy",
     "first_death",
+    "cost",
+    "iae",
+    "loop_delay",
+    "diverged",
+    "commands_sent",
+    "commands_delivered",
 )
 
 
@@ -37,6 +43,8 @@ class Trace:
     estimates: time, state, truth, estimate, std, plant.
     packets: sensor, sequence, sampled_at, sent_at, ended_at, fate, delay, bits, value (the first that it carries).
     queues: time, channel, waiting; at up to a thousand instants.
+    inputs: time, plant, actuator, input (its column of `B`), value (its mean over the tick). With these, `estimates`
+        has a `setpoint` too.
     """
 
     every: int = 1  # keep one tick in so many
@@ -55,8 +63,9 @@ class Record:
     sensors: sensor, node, the summary's packet counts, delivery_ratio, offered_bitrate, mean_delay, max_delay,
         mean_age, packets_clipped, distortion, plant.
     states: state, mse, predicted_mse, plant.
+    actuators: actuator, node, plant, commands_sent, commands_delivered, commands_applied, loop_delay.
     channels, links, nodes: see `cosim.network.usage`.
-    histograms: quantity ("delay" or "age"), low, high, weight (packets, or seconds), on bins that all runs share.
+    histograms: quantity ("delay", "age" or "loop_delay"), low, high, weight (packets, or seconds), on shared bins.
     """
 
     summary: dict[str, float]

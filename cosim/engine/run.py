@@ -9,14 +9,20 @@ from operator import attrgetter
 
 import numpy as np
 
+from cosim.control.estimator import LoopEstimator
+from cosim.control.process import Outbox
 from cosim.engine.coarseness import Rounding
 from cosim.engine.diagnosis import diagnose
+from cosim.engine.histogram import Delays
+from cosim.engine.loop_run import LoopRun, close_loops
 from cosim.engine.packet_statistics import PacketStatistics
-from cosim.engine.plant_run import PlantRun, units_of
+from cosim.engine.plant_run import PlantRun, Unit, units_of
 from cosim.engine.plant_tables import close_plants
 from cosim.engine.record import SUMMARY_COLUMNS, Columns, Record, Trace
 from cosim.engine.tracing import Tracer
-from cosim.estimation.estimator import LostDigits
+from cosim.estimation.arrivals import Arrivals
+from cosim.estimation.estimator import LostDigits, Site
+from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.estimation.process import EstimatorProcess
 from cosim.events.clock import BLOCK, Alarm, Clock, Process
 from cosim.events.packet import column
@@ -59,6 +65,10 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def _estimator(site: Site, nothing: Arrivals) -> PlantEstimator:
+    return (LoopEstimator if site.setup.only.controller else PlantEstimator)(site, nothing)
+
+
 class Replication:
     def __init__(self, setup: Setup, replication: int, trace: Trace | None) -> None:
         self.streams = Streams(setup.seed, replication)
@@ -67,20 +77,27 @@ class Replication:
         self.layout = Layout(setup)
         units = list(units_of(setup, self.streams))
         shares = [Share(unit.setup, unit.sensors) for unit in units]
-        self.estimator = EstimatorProcess(self.layout, self.clock, shares, stamps=trace is not None)
+        self.estimator = EstimatorProcess(self.layout, self.clock, shares, _estimator, stamps=trace is not None)
         self.packets = PacketStatistics(setup)
         is_rounded = not setup.continuous_time and any(plant.kind.is_continuous() for plant in setup.plants)
         self.rounding = Rounding(setup) if is_rounded else None
         self.network = Network(self.layout, self.clock, self.streams, self.estimator)
-        self.plants = [
-            PlantRun(unit, estimator, self.network, self.packets.log)
-            for unit, estimator in zip(units, self.estimator.plants, strict=True)
-        ]
+        self.plants = list(self._plants(units))
         self.sensors = sorted((sensor for plant in self.plants for sensor in plant.sensors), key=attrgetter("index"))
         for sensor in self.sensors:
             sensor.start()
         start_traffic(self.network)
         self.tracer = Tracer(trace, setup, self.plants, self.network) if trace else None
+
+    def _plants(self, units: list[Unit]) -> Iterator[PlantRun]:
+        network, log, shared = self.network, self.packets.log, None
+        for unit, estimator in zip(units, self.estimator.plants, strict=True):
+            if isinstance(estimator, LoopEstimator):
+                self.estimator.follow(int(unit.sensors[0]))
+                estimator.feed, shared = self.estimator.feed, shared or (Outbox(network), Delays())
+                yield LoopRun(unit, estimator, network, log, *shared)
+            else:
+                yield PlantRun(unit, estimator, network, log)
 
     def run(self, block: int | None = None) -> Record:
         self.clock.call(self.setup.warmup, BLOCK, usage.open_window, self.network)
@@ -158,7 +175,10 @@ class Replication:
         sensors["plant"] = [sensor.plant for sensor in self.setup.sensors]
         errors, plants, states = close_plants(self.setup, self.plants, sensors)
         network, tables, warnings = usage.measure(self.network)
-        figures = errors | packets | network
+        loops, costs, actuators, loop_delays = close_loops(self.plants)
+        plants, tables = plants | costs, tables | {"actuators": actuators}
+        histograms = {name: [*own, *loop_delays.get(name, ())] for name, own in histograms.items()}
+        figures = errors | packets | network | loops
         summary = {name: figures.get(name, math.nan) for name in SUMMARY_COLUMNS}
         return Record(
             summary=summary,

@@ -42,6 +42,9 @@ class Consistency:
             self._total += float((squares / ranks).sum())
             self._count += len(squares)
 
+    def forget(self) -> None:
+        self._total = self._count = 0.0
+
     def mean(self) -> float:
         return self._total / self._count if self._count else math.nan
 

@@ -12,6 +12,7 @@ from cosim.events.clock import READS, Alarm, Process
 from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
 from cosim.network.network import Network
 from cosim.network.usage import queue_lengths
+from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 
@@ -45,7 +46,14 @@ class Tracer:
         self._sensor_names = np.array([sensor.name for sensor in setup.sensors], dtype=object)
         self._bits = np.array([sensor.payload_bits for sensor in setup.sensors], dtype=np.int64)
         self._codec = network.codec
-        self._parts: dict[str, list[Columns]] = {"estimates": [], "packets": [], "queues": []}
+        self._inputs = [
+            (run, actuator.name, column)
+            for run in dict.fromkeys(run for run, _ in self._series)
+            if (loop := run.setup.only.controller)
+            for actuator in loop.actuators
+            for column in actuator.inputs
+        ]
+        self._parts: dict[str, list[Columns]] = {"estimates": [], "packets": [], "queues": [], "inputs": []}
         self._queues: list[tuple[float, str, int]] = []
         network.clock.process(self._watch_queues(network))
 
@@ -79,8 +87,30 @@ class Tracer:
             "std": np.sqrt(cells[2].clip(min=0)).ravel(),
             "plant": np.tile(self._plant_names, len(rows)),
         }
+        if self._inputs:
+            series["setpoint"] = self._setpoints(ticks[rows] * step).ravel()
+            self._emit("inputs", self._applied(rows, ticks[rows] * step / SECOND))
         self._emit("estimates", series)
         self._emit("packets", self._packets(delivered, others))
+
+    def _setpoints(self, times: Ints) -> Floats:
+        """Times by traced quantities. A plant with no controller has none."""
+        setpoints = np.full((len(times), len(self._series)), np.nan)
+        for place, (run, i) in enumerate(self._series):
+            if run.setup.only.controller:
+                setpoints[:, place] = steps.at(times)[:, i] if (steps := run.setup.dynamics.setpoint) else 0
+        return setpoints
+
+    def _applied(self, rows: Ints, times: Floats) -> Columns:
+        runs, actuators, columns = zip(*self._inputs, strict=True)
+        values = [run.block.applied[rows, column] for run, column in zip(runs, columns, strict=True)]
+        return {
+            "time": np.repeat(times, len(runs)),
+            "plant": np.tile(np.array([run.setup.only.name for run in runs], dtype=object), len(rows)),
+            "actuator": np.tile(np.array(actuators, dtype=object), len(rows)),
+            "input": np.tile(columns, len(rows)),
+            "value": np.column_stack(values).ravel(),
+        }
 
     def _packets(self, delivered: Arrivals, others: list[Packet]) -> Columns:
         """Their rows, in the order in which they were handed over."""

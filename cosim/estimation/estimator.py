@@ -131,6 +131,7 @@ class Filter:
 class Estimator(Kind):
     family: ClassVar[str] = "estimator"
     reads_levels: ClassVar[bool] = True  # whether adding a constant to every state may change its error
+    runs_in_step: ClassVar[bool] = False  # whether its filter can be read at any instant
 
     node: Name | None = None
     """Where it sits: by default at the sink."""

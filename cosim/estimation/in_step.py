@@ -21,6 +21,7 @@ class PacketWriter:
     def __init__(self, buffer: HistoryBuffer, pointers: Iterable[Ints]) -> None:
         self._buffer, self._pointers = buffer, pointers
         self._viewed: History | None = None
+        self._room = 0
 
     def write(self, fields: tuple[int, ...], values: bytes) -> None:
         """`fields` are those of a packet's row, up to "arrived"."""

@@ -27,6 +27,7 @@ class Kalman(Estimator):
     """A multirate Kalman filter."""
 
     reads_levels: ClassVar[bool] = False
+    runs_in_step: ClassVar[bool] = True
     late: Annotated[Literal["replay", "as_fresh", "discard"], choice("replay", "as_fresh", "discard")] = "replay"
     """Fuse a late packet at its sample time, or as if just sampled, or only if no newer sample arrived before it."""
     silence: Annotated[

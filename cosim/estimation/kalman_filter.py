@@ -155,6 +155,11 @@ class KalmanFilter(Filter):
         F, Q = self.setup.model.transition(self.setup.step)
         return F @ x + history.drive[tick - 1 - history.origin, :n], F @ P @ F.T + Q
 
+    @property
+    def kept_from(self) -> int:
+        """The earliest tick that a replay can reach."""
+        return self._buffer.base
+
     def known_input(self) -> KnownInput:
         """For this block."""
         buffer, work = self._buffer, self._workspace

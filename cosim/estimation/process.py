@@ -1,7 +1,7 @@
 """The estimators: a SimPy process that reads what has arrived, and a filter for each plant."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -19,20 +19,29 @@ from cosim.routing.layout import Layout
 from cosim.scenario.setup import Share
 from cosim.sensors.trigger import Statement
 
+Make = Callable[[Site, Arrivals], PlantEstimator]
 _ENDED = attrgetter("ended")
 
 
 class EstimatorProcess:
     """Logs what arrives at any estimator, and deals it out when a block ends or a channel asks for advice."""
 
-    def __init__(self, layout: Layout, clock: Clock, plants: Sequence[Share], *, stamps: bool = False) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        clock: Clock,
+        plants: Sequence[Share],
+        make: Make = PlantEstimator,
+        *,
+        stamps: bool = False,
+    ) -> None:
         """With `stamps`, arrivals say when they were handed over, whether or not a filter wants to know."""
         self.setup = setup = layout.setup
         self.clock = clock
         self.inbox: list[Packet] = []
         self._codec, self._lanes, self._stamps = Codec(setup), LaneLog(layout), stamps
         self._nothing = self._unpack([])
-        self.plants = [PlantEstimator(Site(*each, layout, self._lanes), self._nothing) for each in plants]
+        self.plants = [make(Site(*each, layout, self._lanes), self._nothing) for each in plants]
         self._logs_lanes = any(each.filter.reads_lanes for each in self.plants)
         self._stamps |= self._logs_lanes
         # For each sensor: its plant, and its place there.
@@ -94,6 +103,7 @@ class EstimatorProcess:
         plant = self.plants[self.owners[sensor]]
         if plant.packets is None and not self.setup.off_ticks:
             plant.packets = []
+        if plant.packets is not None:
             self._in_step |= dict.fromkeys(plant.places, plant.packets)
         return plant
 

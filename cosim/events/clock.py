@@ -18,13 +18,18 @@ BLOCK = 2  # the plant's next block is drawn, and the figures' window opens
 OUTAGE = 3
 ENDS = 1_000
 ARRIVES = 100_000_000
+ACTS = 150_000_000
 HANDS_OVER = 200_000_000
+SENDS = 250_000_000  # commands that took time to work out
 INTERRUPTS = 280_000_000  # These three are for users' channels.
 WAKES = 280_000_001  # before timeouts, so that a packet which comes at the last moment is in time
 ORDINARY = 280_000_002  # SimPy's own events, in the order in which they were scheduled
 CHOOSES = 300_000_000
 EXPIRES = 350_000_000
+OVERDUE = 390_000_000  # answers to commands
 READS = 400_000_000
+CONTROLS = 500_000_000
+COMMANDS = 600_000_000  # those that took none
 
 
 class Clock(simpy.Environment):

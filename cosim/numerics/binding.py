@@ -129,7 +129,7 @@ def _enter(typing: Any, bound: Any, numbers: Any) -> Any:
 
 def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     """Emit the code that undoes `_flatten`."""
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, types.containers.BaseTuple):
         return context.make_tuple(builder, kind, [_rebuild(context, builder, each, words) for each in kind])
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder)

@@ -36,6 +36,10 @@ class Block:
     stop: int
     truth: Floats  # ticks by scored quantities; NaN where it is not known
     drive: Floats  # ticks by states: what the filter adds to its estimate on the way to the next tick
+    # Under control, as ticks by inputs: the commands' mean over each tick, as they acted and as the filter took them.
+    applied: Floats | None = None
+    assumed: Floats | None = None
+    revisions: Any = None  # the filter's, where it may have moved on to the next block
 
     def available(self, sensor: int, ticks: Ints) -> Ints:
         """Those of a sensor's sample ticks at which it has a value."""
@@ -78,6 +82,10 @@ class Plant(Kind):
 
     def for_sensors(self, sensors: Sequence[Placed]) -> Self:
         """The plant with those defaults filled in that depend on its sensors."""
+        return self
+
+    def for_control(self) -> Self:
+        """The same for those that depend on its having a controller."""
         return self
 
     def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, model_validator
 
 from cosim.errors import ScenarioError, located
+from cosim.numerics.arrays import Floats
 from cosim.plant.descriptor import divided
 from cosim.plant.simulated import SimulatedPlant
 from cosim.plant.system import System
@@ -33,6 +34,7 @@ class LinearPlant(SimulatedPlant):
     """A .mat or .npz file, or in Python a system object. It gives `A`, `B` and `E`; any matrix may name a variable."""
 
     _sample_time: float | None = PrivateAttr(default=None)
+    _system_B: Floats | None = PrivateAttr(default=None)
     _labels: tuple[str, ...] = PrivateAttr(default=())
     _system_notes: tuple[str, ...] = PrivateAttr(default=())
 
@@ -44,6 +46,7 @@ class LinearPlant(SimulatedPlant):
         system = System(table, info.context)
         plant = validate(system.filled())
         plant._sample_time = system.period() if plant.discrete else None
+        plant._system_B = system.input_matrix()
         plant._labels = system.labels()
         plant._system_notes = tuple(system.notes)
         return plant
@@ -61,6 +64,9 @@ class LinearPlant(SimulatedPlant):
             return self
         by_number = measured <= set(_numbered(len(self._labels))) and not measured <= set(self._labels)
         return self if by_number else self.model_copy(update={"states": self._labels})
+
+    def for_control(self) -> Self:
+        return self.model_copy(update={"B": self._system_B}) if self.B is None else self
 
     def notes(self) -> list[str]:
         return list(self._system_notes)

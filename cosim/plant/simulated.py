@@ -14,7 +14,7 @@ from cosim.plant import origin
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
 from cosim.plant.noise import Noise, ProcessNoise
-from cosim.scenario.setup import Dynamics, Setup
+from cosim.scenario.setup import Dynamics, Setup, Steps
 from cosim.scenario.values import matrices
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.matrices import Matrix
@@ -37,6 +37,12 @@ class SimulatedPlant(Plant):
     """The covariance of the first state."""
     weights: Matrix | None = None
     """How much each state's squared error counts."""
+    state_cost: Matrix | None = None
+    """With a controller: the cost's matrix for the distance from `setpoint`. By default, the `weights`."""
+    input_cost: Matrix | None = None
+    """The cost's matrix for the controller's input. By default zero."""
+    setpoint: Input | None = None
+    """The state that is wanted: a vector, or `{ times, values }`. By default zero."""
 
     def assemble(self, states: tuple[str, ...], A: Floats) -> Dynamics:
         """Check every other key against the states."""
@@ -62,13 +68,16 @@ class SimulatedPlant(Plant):
             discrete=self.discrete,
             u=self.u,
             disturbance=self.disturbance,
+            state_cost=None if self.state_cost is None else matrices.cost(self.state_cost, n, "state_cost"),
+            input_cost=None if self.input_cost is None else matrices.cost(self.input_cost, B.shape[1], "input_cost"),
+            setpoint=self.setpoint and _of_states(self.setpoint, n),
         )
 
     def is_continuous(self) -> bool:
         return not self.discrete
 
     def framed(self, setup: Setup) -> tuple[Setup, bool]:
-        return origin.framed(setup)
+        return (setup, False) if setup.only.controller else origin.framed(setup)
 
     def is_separable(self) -> bool:
         return True
@@ -77,7 +86,7 @@ class SimulatedPlant(Plant):
         self, setup: Setup, streams: Streams, size: int, noise: Noise | None = None, *, recentre: bool = False
     ) -> Iterator[Block]:
         plant, noise = setup.dynamics, noise or ProcessNoise(setup, streams).of()
-        F, sensors, guard = plant.transition(setup.step)[0], _Instruments(setup, streams), origin.PrecisionGuard(setup)
+        F, sensors, guard = plant.transition(setup.step)[0], Instruments(setup, streams), origin.PrecisionGuard(setup)
         state = plant.x0 + noise.start
         drives = [Drive(plant, steps, setup.step) for steps in (plant.u, plant.disturbance) if steps is not None]
         believed = Drive(setup.model, setup.model.u, setup.step)
@@ -99,7 +108,16 @@ class SimulatedPlant(Plant):
                     pushes += source.over(start, stop)
                 _propagate(F, state, pushes, path, np.empty_like(state))
                 guard.check(path, start)
-            yield _DrawnBlock(start, path, drive, sensors)
+            yield DrawnBlock(start, path, drive, sensors)
+
+
+def _of_states(setpoint: Steps, n: int) -> Steps:
+    if setpoint.values.shape[1] != n and setpoint.values.any():
+        problem = (
+            f"it has {setpoint.values.shape[1]} value{'s' * (setpoint.values.shape[1] > 1)}, and the plant {n} states"
+        )
+        raise ScenarioError(problem, "Give the whole state that is wanted, as in [1, 0].", key="setpoint")
+    return Steps(setpoint.times, matrices.frozen(np.resize(setpoint.values, (len(setpoint.times), n))))
 
 
 def _or(array: Floats | None, default: float) -> Floats:
@@ -120,7 +138,7 @@ def _propagate(F: Floats, state: Floats, pushes: Floats, path: Floats, work: Flo
         advance(state, F, pushes[tick], work)
 
 
-class _Instruments:
+class Instruments:
     """Each sensor's outputs and noise."""
 
     def __init__(self, setup: Setup, streams: Streams) -> None:
@@ -134,11 +152,15 @@ class _Instruments:
     def line(self) -> tuple[Floats, Floats]:
         return self._setup.derived(_line)
 
-    def with_inputs(self, states: Floats, start: int) -> Floats:
-        if not self._inputs:
-            return states
-        middles = np.arange(start, start + len(states)) * self._setup.step + self._setup.step // 2
-        return np.hstack([states, sum(self._setup.dynamics.rates(steps, middles) for steps in self._inputs)])
+    def with_inputs(self, block: Block) -> Floats:
+        if not self._inputs and block.applied is None:
+            return block.truth
+        plant, middles = (
+            self._setup.dynamics,
+            np.arange(block.start, block.stop) * self._setup.step + self._setup.step // 2,
+        )
+        commanded = 0 if block.applied is None else block.applied @ plant.B.T
+        return np.hstack([block.truth, sum((plant.rates(steps, middles) for steps in self._inputs), commanded)])
 
     def read(self, sensor: int, ticks: Ints, states: Floats) -> Floats:
         C, spread, noise = self._parts[sensor]
@@ -159,13 +181,17 @@ def _line(setup: Setup) -> tuple[Floats, Floats]:
     """The maps from a tick's state and input to the line through the outputs at the tick's two Gauss points."""
     plant, seconds, rows = setup.dynamics, setup.step / SECOND, setup.derived(_outputs)[1]
     A, n = plant.A, len(plant.A)
-    whole = np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) if plant.u or plant.disturbance else A
+    whole = (
+        np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]])
+        if plant.u or plant.disturbance or setup.only.controller
+        else A
+    )
     early, late = (rows @ discretize(whole, 0 * whole, (0.5 + side / 12**0.5) * seconds)[0][:n] for side in (-1, 1))
     return (early + late) / 2, (late - early) * 3**0.5
 
 
-class _DrawnBlock(Block):
-    def __init__(self, start: int, path: Floats, drive: Floats, sensors: _Instruments) -> None:
+class DrawnBlock(Block):
+    def __init__(self, start: int, path: Floats, drive: Floats, sensors: Instruments) -> None:
         self.start, self.stop = start, start + len(path)
         self.truth, self.drive = path, drive
         self._sensors = sensors
@@ -177,5 +203,5 @@ class _DrawnBlock(Block):
         return np.dot(self.truth, self._sensors.rows.T), self._sensors.columns
 
     def expected_outputs(self) -> tuple[Floats, Floats, Ints]:
-        states, (middle, rise) = self._sensors.with_inputs(self.truth, self.start), self._sensors.line
+        states, (middle, rise) = self._sensors.with_inputs(self), self._sensors.line
         return np.dot(middle, states.T).T, np.dot(rise, states.T).T, self._sensors.columns

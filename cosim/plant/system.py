@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.errors import ScenarioError, located
+from cosim.numerics.arrays import Floats
 from cosim.scenario.values import fields
 from cosim.scenario.values.inputs import Context
 
@@ -41,7 +42,7 @@ class System:
             mend = "MATLAB's objects cannot be read. Run [A, B, C, D, E] = dssdata(sys); Ts = sys.Ts; and save those."
             raise ScenarioError("it holds no real matrix", mend, key="system")
         filled: dict[str, Any] = {"A": self._A, "discrete": self._is_discrete()}
-        if ("u" in table or "disturbance" in table) and (B := self._find("B")):
+        if table.keys() & {"u", "disturbance", "input_cost"} and (B := self._find("B")):
             filled["B"] = B
         if "E" not in table and (E := self._descriptor()):
             filled["E"] = E
@@ -56,6 +57,9 @@ class System:
         """The seconds between samples, if the system states them."""
         _, value = self._sample_time()
         return value if value is not None and value > 0 else None
+
+    def input_matrix(self) -> Floats | None:
+        return self._variables.get(self._find("B"))
 
     def labels(self) -> tuple[str, ...]:
         """The states' names, if it has any. A state without one keeps its number."""

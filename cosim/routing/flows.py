@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Final, Literal
 
@@ -59,7 +59,8 @@ def declare_flows(setup: Setup, route: FindRoute, *, assume_silent: bool) -> lis
     flows = [_samples(index, sensor, assume_silent) for index, sensor in enumerate(setup.sensors)]
     flows += [_traffic(-1 - index, name, setup, route) for index, name in enumerate(setup.traffic)]
     sources = count(len(setup.sensors))
-    # Further flows go here, each with `source=next(sources)`.
+    for alone, own in setup.by_plant if any(plant.controller for plant in setup.plants) else ():
+        flows += _commands(alone, [flows[index] for index in own], sources, route, assume_silent)
     if setup.network.acknowledgements.routed:
         flows += [_answers(flow, sources, setup, route) for flow in flows if flow.acknowledged]
     return flows
@@ -82,6 +83,38 @@ def _samples(index: int, sensor: Sensor, assume_silent: bool) -> Flow:
         key=f"sensors.{sensor.group}.node",
         acknowledged=sensor.trigger.wants_acknowledgements,
     )
+
+
+def _commands(alone: Setup, samples: list[Flow], sources: Iterator[int], route: FindRoute, silent: bool) -> list[Flow]:
+    """Those of one plant, whose sensors' flows are given. Samples that are taken together set off one run."""
+    if (loop := alone.only.controller) is None:
+        return []
+    runs, are_known = SECOND / (loop.period + loop.period_excess) if loop.period else 0.0, True
+    if not loop.period:
+        read, rates = loop.kind.sensors_read(alone), {}
+        for flow, sensor in ((samples[place], alone.sensors[place]) for place in read):
+            links = route(flow.node, flow.destination)
+            together = sensor.timing if not any(link.airtime(flow.bits) for link in links) else flow
+            rates[together] = flow.rate * math.prod(link.delivery for link in links)
+        runs, are_known = sum(rates.values()), all(samples[place].rate_is_known for place in read)
+    flows = []
+    for actuator in loop.actuators:
+        each = _samples(next(sources), commands := alone.commands_to(actuator), silent)
+        flows.append(
+            replace(
+                each,
+                name=actuator.name,
+                role=COMMAND,
+                bits=each.bits + (loop.kind.sequence - 1) * commands.bits * commands.outputs,
+                rate=each.rate * runs * (commands.period + commands.period_excess) / SECOND,
+                rate_is_known=each.rate_is_known and are_known,
+                key=f"{actuator.key}.node",
+                acknowledged=each.acknowledged or loop.kind.inputs == "acknowledged",
+                period=loop.period or 0,
+                phase=loop.phase + loop.kind.processing_delay,
+            )
+        )
+    return flows
 
 
 def _traffic(source: int, name: str, setup: Setup, route: FindRoute) -> Flow:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar, cast
 
 from cosim.errors import located
-from cosim.routing.flows import Flow, declare_flows
+from cosim.routing.flows import COMMAND, Flow, declare_flows
 from cosim.routing.links import DelayDistribution, Framing, Link, LossModel
 from cosim.routing.routes import NextHops, Router
 from cosim.routing.timebase import pace
@@ -34,6 +35,10 @@ class LoadModel(Framing):
     def turn(self, layout: "Layout", link: Link, payload: int) -> int:
         """The mean nanoseconds between a node's packets, if it alone always had one to send."""
         return link.airtime(payload)
+
+    def idle_time(self, layout: "Layout", link: Link, payload: int) -> float:
+        """The mean nanoseconds until a packet has left the air, if it comes at any time and meets no other."""
+        return link.exact_airtime(payload)
 
     def offered_load(self, layout: "Layout", medium: str) -> float:
         """The share of a medium's capacity that its flows ask for. Above 1, its queues fill."""
@@ -171,6 +176,16 @@ class Layout:
     def flow_of(self) -> list[Flow]:
         """By a packet's `source`. Competing traffic, which is negative, indexes from the end."""
         return sorted(self.flows, key=lambda flow: (flow.source < 0, flow.source))
+
+    @cached_property
+    def command_flows(self) -> dict[str, list[Flow]]:
+        """By plant: the commands to each of its actuators."""
+        flows = (flow for flow in self.flows if flow.role == COMMAND)
+        return {
+            plant.name: list(islice(flows, len(plant.controller.actuators)))
+            for plant in self.setup.plants
+            if plant.controller
+        }
 
     @cached_property
     def answer_flows(self) -> dict[Flow, Flow]:

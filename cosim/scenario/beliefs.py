@@ -14,7 +14,7 @@ from cosim.scenario.values import matrices
 from cosim.scenario.values.keys import KeyPath, join
 from cosim.scenario.values.settings import shown
 
-_NO_BELIEFS = ("disturbance", "weights", "count", "members", "estimator")
+_NO_BELIEFS = ("disturbance", "weights", "count", "members", "estimator", "state_cost", "input_cost", "setpoint")
 
 
 def believed_model(copy: Copy, truth: Dynamics, dynamics_of: Callable[[Any], Dynamics]) -> Dynamics:

@@ -44,7 +44,7 @@ def parts_of(setup: Setup) -> list[Part]:
 
 def _cuts(setup: Setup) -> list[Part]:
     plant = setup.only
-    if len(plant.model.A) <= _FEW or not plant.kind.is_separable():
+    if len(plant.model.A) <= _FEW or plant.controller or not plant.kind.is_separable():
         return []
     estimator = plant.estimator.for_parts(setup)
     if estimator is None or any(sensor.trigger.sends_estimates for sensor in setup.sensors):

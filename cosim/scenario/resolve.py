@@ -11,6 +11,7 @@ import numpy as np
 from cosim.errors import ScenarioError, located, suggest
 from cosim.scenario import beliefs, kinds, sensors, steps
 from cosim.scenario.graph import Map
+from cosim.scenario.loops import Loops, close_loops, read_loops
 from cosim.scenario.overrides.application import Document
 from cosim.scenario.plants import Copy, Plants, read_plants
 from cosim.scenario.setup import Dynamics, PlantKind, PlantSetup, Sensor, Setup
@@ -21,6 +22,8 @@ from cosim.scenario.values.inputs import Context, Inputs
 from cosim.scenario.values.keys import join
 from cosim.scenario.values.settings import parse
 
+_READ_APART = ("plant", "plants", "estimator", "controllers", "actuators")
+
 
 @dataclass(frozen=True)
 class Parsed:
@@ -30,6 +33,7 @@ class Parsed:
     plants: Plants
     tables: ScenarioTable
     members: dict[str, SensorTable]
+    loops: Loops
 
     @property
     def continuous_time(self) -> bool:
@@ -60,7 +64,7 @@ def parse_document(document: Document, inputs: Inputs) -> Parsed:
         raise ScenarioError("this key is missing", "Add [plant], or [plants.NAME] for each of several.", key="plant")
     if "duration" not in document and (ends := {plant.natural_duration() or 0 for plant in plants.tables} - {0}):
         document = {**document, "duration": show_time(min(ends))}
-    rest = {key: value for key, value in document.items() if key not in ("plant", "plants", "estimator")}
+    rest = {key: value for key, value in document.items() if key not in _READ_APART}
     for section, settings in OWNED.items():
         if isinstance(owned := rest.get(section), dict):
             rest[section] = parsed = {}
@@ -69,7 +73,9 @@ def parse_document(document: Document, inputs: Inputs) -> Parsed:
                     parsed[name] = parse(settings, table, plants.context_for(table))
     context = next(iter(plants.by_name.values())).context if len(plants.groups) == 1 else Context(inputs)
     tables = parse(ScenarioTable, rest, context)
-    return Parsed(document, plants, tables, sensors.member_tables(tables, document, plants))
+    return Parsed(
+        document, plants, tables, sensors.member_tables(tables, document, plants), read_loops(document, plants)
+    )
 
 
 def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
@@ -82,7 +88,7 @@ def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
     copies = parsed.plants.by_name
     nodes = Map(tables.network, warnings, copies.values())
     placed = sensors.place(tables, parsed.members, parsed.plants, nodes)
-    plants = _plants(parsed, placed, nodes, step)
+    plants = close_loops(parsed.loops, _plants(parsed, placed, nodes, step), nodes, on_ticks, warnings)
     notes = list(dict.fromkeys(note for plant in plants.values() for note in plant.kind.notes()))
     warnings += notes
     traffic = {name: _locate(name, table, tables, nodes) for name, table in tables.traffic.items()}
@@ -116,9 +122,16 @@ def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
         served.setdefault(id(alone.estimator), []).extend(alone.sensors)
         with copies[alone.only.name].blamed():
             warnings += alone.plant.check(alone)
+        if loop := alone.only.controller:
+            with located(loop.key):
+                warnings += alone.derived(_check_controller)
     for estimator in {id(plant.estimator): plant.estimator for plant in setup.plants}.values():
         warnings += estimator.caveats(served[id(estimator)], setup.step)
     return replace(setup, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _check_controller(alone: Setup) -> list[str]:
+    return alone.only.controller.kind.check(alone) if alone.only.controller else []
 
 
 def _plants(parsed: Parsed, placed: list[sensors.Placed], nodes: Map, step: int) -> dict[str, PlantSetup]:
@@ -129,21 +142,24 @@ def _plants(parsed: Parsed, placed: list[sensors.Placed], nodes: Map, step: int)
     plants: dict[str, PlantSetup] = {}
     templates: dict[tuple[int, ...], PlantSetup] = {}
     for name, copy in parsed.plants.by_name.items():
-        tables = (id(copy.table), *(id(sensor.table) for sensor in own[name]))
+        tables = (id(copy.table), name in parsed.loops.controllers, *(id(sensor.table) for sensor in own[name]))
         if tables not in templates or copy.table.natural_duration():
             with copy.blamed():
-                templates[tables] = _plant(copy, own[name], nodes, step, parsed.continuous_time)
+                templates[tables] = _plant(copy, own[name], nodes, step, parsed)
         stream = ("of", name) if plants or copy.number is not None else ()  # The first draws as a lone plant does.
         plants[name] = replace(templates[tables], name=name, node=nodes.estimators[name], stream=stream)
     return plants
 
 
-def _plant(copy: Copy, placed: list[sensors.Placed], nodes: Map, step: int, continuous_time: bool) -> PlantSetup:
-    kind = copy.table.for_sensors(placed)
+def _plant(copy: Copy, placed: list[sensors.Placed], nodes: Map, step: int, parsed: Parsed) -> PlantSetup:
+    def completed(table: PlantKind) -> PlantKind:
+        return (table.for_control() if copy.name in parsed.loops.controllers else table).for_sensors(placed)
+
+    kind = completed(copy.table)
     with located("plant"):
         truth = _dynamics(kind, nodes, step)
-    model = beliefs.believed_model(copy, truth, lambda table: _dynamics(table.for_sensors(placed), nodes, step))
-    if model.discrete and continuous_time:
+    model = beliefs.believed_model(copy, truth, lambda table: _dynamics(completed(table), nodes, step))
+    if model.discrete and parsed.continuous_time:
         raise ScenarioError("a discrete model must state its step", 'Add, say, `step = "10 ms"`.', key="step")
     return PlantSetup(copy.name, copy.group, kind, truth, model, copy.estimator, "")
 

@@ -13,10 +13,10 @@ from cosim.files.text.documents import read_document
 from cosim.scenario import steps
 from cosim.scenario.overrides import pinning, sweeps
 from cosim.scenario.overrides.application import Document, apply
+from cosim.scenario.overrides.edits import GROUPED
 from cosim.scenario.overrides.provenance import Origin
 from cosim.scenario.resolve import Parsed, parse_document, resolve
 from cosim.scenario.setup import KindSettings, Setup
-from cosim.scenario.tables import OWNED
 from cosim.scenario.values import limits
 from cosim.scenario.values.columns import Column, usual_objective
 from cosim.scenario.values.fields import period, show_time
@@ -184,7 +184,7 @@ def _setup_of(document: Document, inputs: Inputs, step: Fraction) -> Setup:
 
 def _require_named_tables(document: Document) -> None:
     """Checked before any override reaches into them."""
-    for section in ("plants", *OWNED, "channels", "traffic"):
+    for section in (*GROUPED, "channels", "traffic"):
         if not isinstance(tables := document.get(section, {}), dict):
             mend = f"Write [{section}.NAME] for each."
             raise ScenarioError(f"{shown(tables)} is not a table by name", mend, key=section)

@@ -135,7 +135,7 @@ def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction |
     R = matrices.covariance(table.R, len(C), "R")
     period, phase = table.period, table.phase if isinstance(table.phase, int) else 0
     if step:
-        period, phase = Fraction(_on_ticks(period, step, plant, "period")), _on_ticks(phase, step, plant, "phase")
+        period, phase = Fraction(on_ticks(period, step, plant, "period")), on_ticks(phase, step, plant, "phase")
     if table.range is not None and 0 in table.range:
         raise ScenarioError("0 leaves the quantizer no levels", "Give the largest value to be sent.", key="range")
     sensor = Sensor(
@@ -166,7 +166,7 @@ def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction |
     return sensor
 
 
-def _on_ticks(time: Fraction | int, step: Fraction, plant: PlantKind, key: str) -> int:
+def on_ticks(time: Fraction | int, step: Fraction, plant: PlantKind, key: str) -> int:
     """The same number of ticks, once the step has been rounded to the nanosecond."""
     if time % step == 0:
         return time // step * round(step)

@@ -13,6 +13,7 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
+from cosim.scenario.loop_tables import Actuator, ControllerSetup
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, SensorTable, TrafficTable
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.keys import join
@@ -26,6 +27,9 @@ class Steps:
 
     times: tuple[int, ...]
     values: Floats
+
+    def at(self, times: Ints) -> Floats:
+        return np.pad(self.values, ((1, 0), (0, 0)))[np.searchsorted(self.times, times, side="right")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +46,16 @@ class Dynamics:
     discrete: bool = False
     u: Steps | None = None
     disturbance: Steps | None = None
+    state_cost: Floats | None = None
+    input_cost: Floats | None = None
+    setpoint: Steps | None = None
     _one_tick: dict[int, tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def costs(self) -> tuple[Floats, Floats]:
+        """`state_cost` and `input_cost`, with their defaults."""
+        of_state = np.diag(self.weights) if self.state_cost is None else self.state_cost
+        return of_state, np.zeros((self.B.shape[1],) * 2) if self.input_cost is None else self.input_cost
 
     def transition(self, step: int, ticks: int = 1) -> tuple[Floats, Floats]:
         """The transition matrix and the noise covariance over `ticks` ticks of `step` nanoseconds."""
@@ -146,6 +159,7 @@ class PlantSetup:
     estimator: "EstimatorKind"
     node: str  # the estimator's
     stream: tuple[str, ...] = ()  # what sets its draws apart from those of other plants
+    controller: ControllerSetup | None = None
 
     @property
     def estimator_key(self) -> str:
@@ -213,7 +227,9 @@ class Setup:
             (id(each.C), id(each.R), id(each.believed_R), id(each.range), id(each.trigger), each.period, each.bits)
             for each in self.sensors
         )
-        return plant.dynamics, plant.model, id(plant.estimator), *sensors
+        loop = plant.controller
+        control = loop and (id(loop.kind), loop.period, *(id(each.table) for each in loop.actuators))
+        return plant.dynamics, plant.model, id(plant.estimator), control, *sensors
 
     def derived(self, work: Callable[["Setup"], Result]) -> Result:
         """``work(setup)``, done once for all the plants of one `likeness`. They share the result."""
@@ -248,6 +264,37 @@ class Setup:
     @property
     def estimator(self) -> "EstimatorKind":
         return self.only.estimator
+
+    @property
+    def control_period(self) -> int:
+        """That of the one plant's controller, or else the shortest of the sensors whose samples set it off."""
+        loop = cast(ControllerSetup, self.only.controller)
+        return loop.period or min(self.sensors[place].period for place in loop.kind.sensors_read(self))
+
+    def commands_to(self, actuator: Actuator) -> Sensor:
+        """The one plant's controller as its trigger sees it: a sensor whose outputs are an actuator's inputs."""
+        loop = cast(ControllerSetup, self.only.controller)
+        count, table = len(actuator.inputs), actuator.table
+        return Sensor(
+            name=f"commands to {actuator.name}",
+            group=loop.name,
+            plant=self.only.name,
+            node=self.only.node,
+            destination=actuator.node,
+            C=np.eye(count),
+            R=np.zeros((count, count)),
+            believed_R=np.zeros((count, count)),
+            period=self.control_period,
+            period_excess=loop.period_excess,
+            phase=loop.phase,
+            random_phase=False,
+            bits=table.bits,
+            range=actuator.range,
+            clips=True,
+            processing_delay=loop.kind.processing_delay,
+            priority=table.priority,
+            trigger=loop.kind.trigger,
+        )
 
     def with_plant(self, **changes: Any) -> Self:
         return replace(self, plants=(replace(self.only, **changes),))
@@ -335,6 +382,7 @@ class PlantKind(KindSettings, Protocol):
     @property
     def estimator(self) -> dict[str, Any]: ...
     def stated_periods(self) -> tuple[int, ...]: ...
+    def for_control(self) -> Self: ...
     def for_sensors(self, sensors: Sequence[Any]) -> Self: ...  # Placed
     def dynamics(self, graph: nx.DiGraph, sink: str, step: int) -> Dynamics: ...
     def is_continuous(self) -> bool: ...
@@ -389,6 +437,8 @@ class ChannelKind(KindSettings, Protocol):
 
 class EstimatorKind(OriginAware, Protocol):
     """See `cosim.estimation.estimator.Estimator`."""
+
+    runs_in_step: ClassVar[bool]
 
     @property
     def model(self) -> dict[str, Any]: ...

@@ -9,6 +9,7 @@ from cosim.errors import ScenarioError, suggest
 from cosim.files.graphs.positions import OnGlobe
 from cosim.files.graphs.topologies import read_positions
 from cosim.scenario.kinds import KindOf, build
+from cosim.scenario.loop_tables import ActuatorTable
 from cosim.scenario.values import fields
 from cosim.scenario.values.columns import COLUMNS, Column, column
 from cosim.scenario.values.fields import (
@@ -262,6 +263,8 @@ class ScenarioTable(Settings):
     plant: Annotated[Any, KindOf("plant")] = None
     plants: dict[str, Annotated[Any, KindOf("plant")]] = Field(default_factory=dict)
     sensors: dict[str, SensorTable]
+    controllers: dict[str, Annotated[Any, KindOf("controller")]] = Field(default_factory=dict)  # See `read_loops`.
+    actuators: dict[str, ActuatorTable] = Field(default_factory=dict)
     network: NetworkTable = Field(default_factory=NetworkTable)
     channels: dict[str, Annotated[Any, KindOf("channel")]] = Field(default_factory=dict)
     traffic: dict[str, TrafficTable] = Field(default_factory=dict)

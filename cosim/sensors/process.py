@@ -19,15 +19,17 @@ from cosim.sensors.trigger import FeedbackRule, Post, Rule
 Log = Callable[[Iterable[Packet]], None]
 
 
+def start_rule(index: int, post: Post, network: Network) -> Rule:
+    rule = post.sensor.trigger.start(post)
+    return BandStater(rule, post.sensor, index, network.sink.bands) if post.sensor.trigger.states_band else rule
+
+
 def make_sensor(index: int, place: int, post: Post, network: Network, log: Log) -> "SensorProcess":
     """The process that suits a sensor's trigger and channel. It calls `log` with the packets it will send.
 
     `index` is its place among all sensors, and `place` among those of its plant.
     """
-    sensor = post.sensor
-    rule = sensor.trigger.start(post)
-    if sensor.trigger.states_band:
-        rule = BandStater(rule, sensor, index, network.sink.bands)
+    sensor, rule = post.sensor, start_rule(index, post, network)
     flow, port = network.layout.flows[index], network.exits[index].get(sensor.node)
     if isinstance(rule, FeedbackRule):
         kind: type[SensorProcess] = ListeningSensor

@@ -18,6 +18,8 @@ TEXT = pd.Series(["text"]).dtype  # which differs between versions of pandas
 _LEAST_COLUMNS = {
     "plants": "plant group node mse predicted_mse nees",
     "sensors": "sensor node plant",
+    "actuators": "actuator node plant commands_sent commands_delivered commands_applied loop_delay",
+    "inputs": "time plant actuator input value",
     "states": "state mse predicted_mse plant",
     "channels": "channel utilization",
     "links": "source target channel utilization",
@@ -27,7 +29,19 @@ _LEAST_COLUMNS = {
     "packets": "sensor sequence sampled_at sent_at ended_at fate delay bits value",
     "queues": "time channel waiting",
 }
-_TEXT_COLUMNS = ("plant", "group", "sensor", "node", "state", "channel", "source", "target", "quantity", "fate")
+_TEXT_COLUMNS = (
+    "plant",
+    "group",
+    "sensor",
+    "actuator",
+    "node",
+    "state",
+    "channel",
+    "source",
+    "target",
+    "quantity",
+    "fate",
+)
 _SENDING = ("period", "phase", "bits", "range", "overflow", "priority", "trigger")
 
 
@@ -72,7 +86,7 @@ def _one_type(values: list[Any]) -> tuple[list[Any], Any]:
 
 def _is_way_of_sending(key: str) -> bool:
     path = split(key)
-    return path[0] == "plan" or (path[0] == "sensors" and any(part in _SENDING for part in path[2:]))
+    return path[0] in ("plan", "controllers") or (path[0] == "sensors" and any(part in _SENDING for part in path[2:]))
 
 
 def _series(column: Any) -> pd.Series:
@@ -108,6 +122,10 @@ def histograms_table(keys: Keys, records: Mapping[tuple[int, int], Record]) -> p
     sums = rows.groupby(["place", "quantity", "low", "high"], as_index=False)["weight"].sum()
     numbers = {name: sums[name].to_numpy(dtype=float) for name in ("low", "high", "weight")}
     return keys.before(sums["place"], {"quantity": text(sums["quantity"]), **numbers})
+
+
+def empty(name: str) -> pd.DataFrame:
+    return pd.DataFrame({key: _series(column) for key, column in _joined(name, []).items()})
 
 
 def _length(part: Columns) -> int:

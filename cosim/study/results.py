@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 FORMAT_VERSION = 2  # which added `ranking`
-DETAILS = ("plants", "sensors", "states", "channels", "links", "nodes")
-TRACES = ("estimates", "packets", "queues")
+DETAILS = ("plants", "sensors", "actuators", "states", "channels", "links", "nodes")
+TRACES = ("estimates", "packets", "queues", "inputs")
 TABLES = ("runs", "summary", "ranking", *DETAILS, "histograms", "fronts", "missing", *TRACES)
 _LABELS = ("seed", "node", "sink", "to", "plant", "channel")  # keys whose numbers are names
 
@@ -95,11 +95,11 @@ class Results:
     runs: replication, and the figures of each run that finished.
     summary: metric, n, mean, low, high, difference, difference_low, difference_high.
     ranking: a row for each variant, in their order; see `cosim.study.statistics.ranking`.
-    plants, sensors, states, channels, links, nodes: replication, and the columns of `cosim.engine.record.Record`.
+    plants, sensors, actuators, states, channels, links, nodes: replication, and the columns of the engine's `Record`.
     histograms: quantity, low, high, weight; summed over replications.
     fronts: the objective against the bit rate; see `cosim.study.statistics.fronts`.
     missing: replication (empty for an infeasible plan), reason, command.
-    estimates, packets, queues: replication, and the columns of `cosim.engine.record.Trace`, for one run of each policy.
+    estimates, packets, queues, inputs: replication, and the columns of its `Trace`, for one run of each policy.
     """
 
     manifest: Manifest
@@ -108,6 +108,7 @@ class Results:
     ranking: "DataFrame"
     plants: "DataFrame"
     sensors: "DataFrame"
+    actuators: "DataFrame"
     states: "DataFrame"
     channels: "DataFrame"
     links: "DataFrame"
@@ -118,6 +119,7 @@ class Results:
     estimates: "DataFrame"
     packets: "DataFrame"
     queues: "DataFrame"
+    inputs: "DataFrame"
 
     @property
     def warnings(self) -> list[str]:

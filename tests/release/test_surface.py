@@ -18,7 +18,7 @@ from cosim.study.results import Results
 from tests.scenarios import walk
 
 HERE = Path(__file__).parent
-FAMILIES = ("plant", "topology", "trigger", "channel", "loss", "delay", "estimator", "planner")
+FAMILIES = ("plant", "topology", "trigger", "channel", "loss", "delay", "estimator", "controller", "planner")
 
 
 def parameters(name, function):
@@ -69,7 +69,7 @@ def keys():
 
 def columns():
     document = walk({"kind": "queue", "bitrate": 9600}, duration=1, replications=2, energy={"idle": 1, "battery": 9})
-    study = cosim.compare(document, progress=False)
+    study = cosim.compare(document | {"controllers": {"law": {"kind": "lqr"}}}, progress=False)
     for field in dataclasses.fields(Results):
         if isinstance(table := getattr(study, field.name), pd.DataFrame):
             yield from (f"column {field.name}.{column}" for column in table)

@@ -28,6 +28,7 @@ def system_table(system: Any) -> dict[str, Any]:
     if not np.size(matrices["A"]):
         raise ScenarioError("the system is a plain gain, so it has no state", "Give one with a pole.")
     table = {name: np.asarray(matrices[name]).tolist() if np.size(matrices.get(name, ())) else None for name in "ABCE"}
+    table["D"] = np.atleast_2d(matrices["D"]).tolist() if np.any(matrices.get("D", 0)) else None
     labels = [str(label) for label in getattr(system, "state_labels", None) or ()]
     states = ["" if _AUTOMATIC.fullmatch(label) else label for label in labels]
     dt = None if dt is None else bool(dt) if isinstance(dt, bool | np.bool_) else float(dt)
@@ -36,7 +37,7 @@ def system_table(system: Any) -> dict[str, Any]:
 
 def _matrices(system: Any) -> dict[str, Any]:
     if hasattr(system, "A"):
-        return {name: matrix for name in "ABCE" if (matrix := getattr(system, name, None)) is not None}
+        return {name: matrix for name in "ABCDE" if (matrix := getattr(system, name, None)) is not None}
     ratio = system.to_tf() if hasattr(system, "gain") else system
     if not hasattr(ratio, "num"):
         mend = "Give a state-space system or a transfer function: linearize it, or fit one to it."
@@ -50,4 +51,10 @@ def _matrices(system: Any) -> dict[str, Any]:
     try:
         return _matrices(system.to_ss())
     except NotImplementedError:
-        return dict(zip("ABC", realize(fractions, len(numerators), len(numerators[0])), strict=True))
+        D = [list(map(_feedthrough, *row)) for row in zip(numerators, denominators, strict=True)]
+        return dict(zip("ABC", realize(fractions, len(numerators), len(numerators[0])), strict=True)) | {"D": D}
+
+
+def _feedthrough(numerator: Any, denominator: Any) -> float:
+    top, bottom = (np.trim_zeros(np.atleast_1d(each), "f") for each in (numerator, denominator))
+    return float(top[0] / bottom[0]) if len(top) == len(bottom) else 0.0

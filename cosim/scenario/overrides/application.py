@@ -24,11 +24,15 @@ _FAMILIES: dict[KeyPath, str] = {
     ("channels", "*", "loss"): "loss",
     ("channels", "*", "delay"): "delay",
     ("sensors", "*", "trigger"): "trigger",
+    ("controllers", "*"): "controller",
+    ("controllers", "*", "trigger"): "trigger",
 }
 # An override may add a name only with these keys. Without them, an unknown name is a misspelling.
 _DEFINING = {
     "plants": [{"A", "Q"}, {"system", "Q"}, {"kind", "file"}, {"kind", "coupling"}],
     "sensors": [{"R", "period"}],
+    "controllers": [{"kind"}],
+    "actuators": [{"node"}, {"inputs"}, {"bits"}, {"limits"}],
     "channels": [{"kind"}],
     "traffic": [{"bits"}, {"load"}, {"rate"}, {"period"}],
 }

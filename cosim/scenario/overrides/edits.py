@@ -5,6 +5,7 @@ from typing import Any
 
 from cosim.errors import ScenarioError
 from cosim.scenario import kinds
+from cosim.scenario.loop_tables import ActuatorTable
 from cosim.scenario.tables import OWNED, TrafficTable
 from cosim.scenario.values.keys import KeyPath, join, matches, split
 from cosim.scenario.values.settings import shown
@@ -19,7 +20,7 @@ _BY_NAME = (
     ("plant", "truth"),
     ("plants", "*", "truth"),
 )
-GROUPED = ("plants", *OWNED)  # the sections whose tables may have members
+GROUPED = ("plants", *OWNED, "controllers", "actuators")  # the sections whose tables may have members
 
 
 def leaves(table: Mapping[str, Any], prefix: KeyPath = ()) -> Iterator[Edit]:
@@ -54,9 +55,9 @@ def each_once(edits: Iterable[Edit]) -> dict[KeyPath, Any]:
 
 def keys_of(section: str) -> set[str]:
     """The keys that a named table in a section may have."""
-    if family := {"channels": "channel", "plants": "plant"}.get(section):
+    if family := {"channels": "channel", "plants": "plant", "controllers": "controller"}.get(section):
         return {key for kind in kinds.kinds(family).values() for key in kind.accepted_keys()}
-    return set(OWNED.get(section, TrafficTable).accepted_keys())
+    return set((OWNED | {"actuators": ActuatorTable}).get(section, TrafficTable).accepted_keys())
 
 
 def _is_name(place: KeyPath, key: str, value: Any) -> bool:

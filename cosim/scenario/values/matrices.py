@@ -133,6 +133,17 @@ def covariance(array: Floats, size: int, key: str) -> Floats:
     return frozen(symmetric(P))
 
 
+def cost(array: Floats, size: int, key: str) -> Floats:
+    """The matrix of a quadratic cost, which is written as a covariance is."""
+    try:
+        return covariance(array, size, key)
+    except ScenarioError as error:
+        if not error.mend.startswith("Give a number"):
+            error.problem = f"{shown(array.tolist())} is not symmetric and positive semidefinite"
+            error.mend = "A cost cannot be negative. Give weights of zero or more, such as a diagonal."
+        raise
+
+
 def _require_semidefinite(P: Floats, quoted: str, key: str) -> None:
     """The correlations are judged, so that a fault among small variances does not hide behind a large one."""
     problem, variances = f"{quoted} is not positive semidefinite", np.diag(P)

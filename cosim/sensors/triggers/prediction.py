@@ -118,7 +118,7 @@ def _follow_mirror(
     C, mix, rows, variances = outputs
     widths, least, most = limits
     count = row = 0
-    for tick in range(start, start + len(drive)):
+    for tick in range(start, start + len(drive) + 1):  # In a loop the sample comes last, with no input known past it.
         if row < len(ticks) and ticks[row] == tick:
             for j in range(len(C)):
                 centre[j] = product(C[j], mirror.x)
@@ -128,5 +128,6 @@ def _follow_mirror(
                 chosen[count], last = row, tick
                 count += 1
             row += 1
-        predict(mirror, transition[0], drive[tick - start], transition[1])
+        if tick < start + len(drive):
+            predict(mirror, transition[0], drive[tick - start], transition[1])
     return count, last

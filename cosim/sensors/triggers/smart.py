@@ -91,7 +91,7 @@ def _follow(
     widths, least, most = limits
     level, reach = rounding
     count = row = 0
-    for tick in range(start, start + len(drive)):
+    for tick in range(start, start + len(drive) + 1):  # In a loop the sample comes last, with no input known past it.
         if row < len(ticks) and ticks[row] == tick:
             _correct(own, work, C, gains.K[last_within(gains.ticks, tick)], values[row])
             crossed = False
@@ -104,8 +104,9 @@ def _follow(
                 chosen[count], last = row, tick
                 count += 1
             row += 1
-        advance(own, F, drive[tick - start], work)
-        advance(told, F, drive[tick - start], work)
+        if tick < start + len(drive):
+            advance(own, F, drive[tick - start], work)
+            advance(told, F, drive[tick - start], work)
     return count, last
 
 

@@ -15,6 +15,7 @@ from cosim import __version__
 from cosim.engine.tails import HEAVY
 from cosim.errors import ScenarioError
 from cosim.scenario.values.columns import COLUMNS
+from cosim.study import frames
 from cosim.study.frames import TEXT
 from cosim.study.results import FORMAT_VERSION, TABLES, Manifest, Results, row_numbers
 from cosim.study.statistics.ranking import by_variant, ranking_table
@@ -23,6 +24,7 @@ from cosim.study.storing import formats
 from cosim.study.storing.folder import FORMATS, MANIFEST, PRIVATE, Folder, Place, as_path
 
 _AGAIN = "Run the study again with the same --out, which writes its tables anew."
+_OF_LOOPS = {"actuators", "inputs"}
 _OF_A_PLANT = (
     "mse predicted_mse nees mean_age mean_delay packets_sent packets_delivered packets_lost packets_dropped "
     "packets_in_flight delivery_ratio offered_bitrate"
@@ -64,6 +66,9 @@ def read(place: Place) -> Results:
     tables = {name: read_listed(path, name, listings[name]) for name in TABLES if name in listings}
     if "plants" not in tables:
         tables |= _with_one_plant(manifest, tables)
+    for name in _OF_LOOPS - tables.keys():
+        keys = tables["runs"][["policy", *manifest["swept"], "replication"]].iloc[:0]
+        tables[name] = pd.concat([keys, frames.empty(name)], axis=1)
     if "ranking" not in tables:
         tables["ranking"] = _ranking_of_format_1(manifest, tables["runs"], tables["summary"])
     if len(tables["ranking"]) != len(manifest["variants"]):
@@ -83,7 +88,8 @@ def _with_objective(ranking: pd.DataFrame, fronts: pd.DataFrame) -> dict[str, pd
 
 
 def _tables_of(manifest: Manifest) -> list[str]:
-    return [name for name in TABLES if name != "plants" and (name != "ranking" or manifest["format_version"] > 1)]
+    later = {"plants", *_OF_LOOPS, *["ranking"] * (manifest["format_version"] == 1)}
+    return [name for name in TABLES if name not in later]
 
 
 def _with_one_plant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:

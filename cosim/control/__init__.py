@@ -1,0 +1,1 @@
+"""Controllers, actuators, and the plant that they act on."""

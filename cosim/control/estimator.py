@@ -1,0 +1,152 @@
+"""The estimator of a plant under control: it runs in step with the clock, on what is known of the input."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import cast
+
+import numpy as np
+
+from cosim.control.controller import loop_of
+from cosim.control.inputs import CommandLog, Commands
+from cosim.control.motion import Motion, believed_motion, drive_of
+from cosim.estimation.arrivals import Arrivals
+from cosim.estimation.estimator import Estimates, Site
+from cosim.estimation.in_step import KnownInput, set_drive
+from cosim.estimation.kalman_filter import KalmanFilter
+from cosim.estimation.plant_estimator import PlantEstimator
+from cosim.events.packet import Packet
+from cosim.numerics.arrays import Floats
+from cosim.numerics.binding import Binding
+from cosim.numerics.compiled import kernel
+
+_ENDED = attrgetter("ended")
+
+
+class LoopEstimator(PlantEstimator):
+    """It also keeps the loop's time.
+
+    In continuous time a sample between two ticks is read at the next. The whole loop then runs `ahead` of the clock
+    by as much, so that every delay keeps its length while the packets keep their places on the network.
+    """
+
+    packets: list[Packet]
+    feed: Callable[[], None]  # passes the latest arrivals on to `packets`
+    cross: Callable[[], None]  # moves the loop into its next block, if it gets there before the clock
+
+    def __init__(self, site: Site, nothing: Arrivals) -> None:
+        super().__init__(site, nothing)
+        setup, loop = self.setup, loop_of(self.setup)
+        self.kalman, self.packets = cast(KalmanFilter, self.filter), []
+        self.log = CommandLog(loop, setup.control_period)  # of the commands that it takes to act
+        self.motion = believed_motion(setup)
+        self.newest: list[Packet | None] = [None] * len(setup.sensors)  # from each sensor
+        self.ahead = self.end = 0
+        self.stopped = False
+        self._floor = 0  # The loop's time never goes back.
+        self._step, self._grid = setup.step, setup.grid if loop.period else 1
+        self._driven = self._kept = 0  # the ticks up to which the filter has the input, and from which it keeps it
+        self._binding = Binding(_drive, 2)
+        self._drive: Callable[[int, int], None]
+        self._bound: Commands | None = None
+
+    def time(self, now: int) -> int:
+        """The loop's, at this time of the clock."""
+        time = now + self.ahead
+        if time < self._floor:
+            time = self._floor
+        if time >= self.end:
+            self.cross()
+        return time
+
+    def shift(self, now: int, ahead: int) -> None:
+        """A sample is being taken, so far before its tick."""
+        if ahead != self.ahead:
+            self.step_on(now, reads=False)
+            self._floor, self.ahead = self.time(now), ahead
+        self.time(now)
+
+    def enter(self, estimates: Estimates, assumed: Floats, oldest: int) -> None:
+        """A block begins, whose mean inputs it writes to `assumed`."""
+        self.load(estimates, np.zeros((len(assumed), len(self.motion.moved))), oldest)
+        self._known, self._kept = self.kalman.known_input(), self.kalman.kept_from
+        self._assumed, self._bound = (estimates.start, assumed), None
+        self.end = (estimates.start + len(assumed)) * self._step
+        self.log.forget_before(self._kept * self._step)
+
+    def leave(self) -> None:
+        self.estimate(self.end - self.setup.grid, False)
+        self.kalman.require_digits()
+        self._drive_to(self.end // self._step)
+
+    def stop(self, tick: int) -> None:
+        """The plant has blown up, so nothing is estimated from this tick on."""
+        if not self.stopped:
+            self.estimate(tick * self._step - self.setup.grid, False)
+            self.kalman.require_digits()
+            self.stopped = True
+
+    def estimate(self, time: int, reads: bool) -> None:
+        """Up to the loop's `time`. If someone `reads` it, the filter's belief is then that of the last tick."""
+        self.feed()
+        if packets := self.packets:
+            ahead, grid, kalman, newest = self.ahead, self._grid, self.kalman, self.newest
+            count = len(packets) if reads else bisect_right(packets, time - ahead, key=_ENDED)
+            for packet in packets[:count]:
+                last = newest[place := self.places[packet.source]]
+                if last is None or packet.tick > last.tick:
+                    newest[place] = packet
+                if (known := packet.ended + ahead) - packet.tick * self._step <= self.reach:
+                    kalman.admit(place, packet, -(-max(known, self._floor) // grid) * grid, ahead)
+            del packets[:count]
+        if time // self._step > self._driven:
+            self._drive_to(time // self._step)
+        if time > self._time:
+            self._time = time
+        self.kalman.step_on(self._time, reads)
+
+    def revise(self, now: int, actuator: int, number: int, acted: int | None, values: bytes) -> None:
+        """Word has come that a command acted at a time, or it is overdue. Earlier estimates did not have that."""
+        time, grid = self.time(now), self.setup.grid
+        if self.stopped or (acted is not None and acted < self._kept * self._step):
+            return
+        self.estimate((time - 1) // grid * grid, False)
+        if (changed := self.log.revise(actuator, number, acted, values)) is not None:
+            self._driven = min(self._driven, max(changed // self._step, self._kept))
+            if self.kalman.revises:
+                self.estimate(time, True)
+
+    def step_on(self, until: int, *, reads: bool) -> KalmanFilter:
+        time = self.time(until)
+        if self.stopped:
+            self.packets.clear()
+        else:
+            self.estimate(time, reads)
+        return self.kalman
+
+    def benefits(self, samples: Sequence[tuple[int, int]], now: int) -> list[float]:
+        self.step_on(now, reads=True)
+        if self.stopped:
+            return [0.0] * len(samples)
+        self._drive_to(tick := -(-self._time // self._step))
+        self._driven = self._time // self._step  # The rest of this tick may yet bring a command.
+        return self.kalman.benefits(self._nothing, tick, samples)
+
+    def _drive_to(self, tick: int) -> None:
+        if self.log.commands is not self._bound:
+            self._bound = self.log.commands
+            self._drive = self._binding(self.motion, self._bound, self._known, self._assumed)
+        self._drive(self._driven, tick)
+        self._driven = tick
+
+
+@kernel
+def _drive(
+    motion: Motion, commands: Commands, known: KnownInput, assumed: tuple[int, Floats], start: int, stop: int
+) -> None:
+    first, means = assumed
+    for tick in range(start, stop):
+        drive_of(motion, commands, tick)
+        set_drive(known, tick, motion.z[: len(motion.moved)])
+        for j in range(len(motion.mean) if tick >= first else 0):
+            means[tick - first, j] = motion.mean[j]

@@ -1,0 +1,168 @@
+"""A controller, as a SimPy process."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import cast
+
+import numpy as np
+
+from cosim.control.actuator import UNDER_WAY, ActuatorProcess, AsSample, Command
+from cosim.control.controller import Controller, loop_of
+from cosim.control.decision import start_decider
+from cosim.control.estimator import LoopEstimator
+from cosim.control.inputs import CommandLog
+from cosim.control.timing import acting_delays
+from cosim.control.triggering import Latest
+from cosim.events.clock import COMMANDS, CONTROLS, OVERDUE, SENDS, Process
+from cosim.events.packet import IN_FLIGHT, Packet
+from cosim.events.timers import Sleeper, Timer
+from cosim.network.acknowledgements import acknowledger, return_delay
+from cosim.network.network import Network
+from cosim.routing.flows import Flow
+from cosim.scenario.setup import Sensor
+from cosim.sensors.trigger import FeedbackRule, Post
+
+
+class Outbox:
+    """Holds the commands of one instant until every controller has run, so that the channels see them all."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._clock = network, network.clock
+        self._waiting: list[tuple[str, Packet]] = []
+
+    def add(self, node: str, packet: Packet) -> None:
+        if not self._waiting:
+            self._clock.call(0, COMMANDS, self._send, self._waiting)
+        self._waiting.append((node, packet))
+
+    def _send(self, waiting: list[tuple[str, Packet]]) -> None:
+        self._waiting, send = [], self._network.send
+        for node, packet in waiting:
+            send(node, packet)
+
+
+class Sender:
+    """A controller's dealings with one actuator: which commands go, and what it hears of them."""
+
+    def __init__(
+        self, place: int, flow: Flow, delay: int, network: Network, loop: LoopEstimator, outbox: Outbox
+    ) -> None:
+        self.place, self.flow, self.delay, self.network, self.loop = place, flow, delay, network, loop
+        self.clock, self.outbox, self.kind = network.clock, outbox, loop_of(loop.setup).kind
+        self.commands: list[Command] = []  # that the figures have yet to count
+        self._numbers = count()
+        source, layout = cast(Sensor, flow.origin), network.layout
+        rule = source.trigger.start(Post(source, loop.setup, layout, network.streams))
+        self._latest = None if source.trigger.kind == "periodic" else Latest(rule, source, loop.setup.step)
+        self._listener = rule if isinstance(rule, FeedbackRule) else None
+        self.revises = self.kind.inputs == "acknowledged"
+        # With no answer, a command is taken as lost, unless it is likelier that only the answer was.
+        delivery, stated = layout.delivery(flow), layout.setup.network.acknowledgements.loss
+        doubts = self.revises and delivery * (1 - delivery if stated is None else stated) <= 1 - delivery
+        self._patience = return_delay(layout, flow) if doubts else None
+
+    def send(self, time: int, acts: int, sampled: int) -> None:
+        """The command that has just been worked out at the loop's `time`, if its trigger lets it go."""
+        log, flow, now = self.loop.log, self.flow, self.clock.now
+        body = log.newest(self.place)
+        if self._latest and not self._is_wanted(self._latest, body):
+            log.retract(self.place)
+            return
+        command = Command()
+        command.source, command.bits, command.priority = flow.source, flow.bits, flow.priority
+        command.tick, command.body, command.handed = next(self._numbers), body, now + self.kind.processing_delay
+        command.started, command.fate, command.ended = -1, IN_FLIGHT, -1
+        command.decided, command.sampled, command.acted, command.awaited = time, sampled, UNDER_WAY, self.revises
+        self.commands.append(command)
+        if self.revises:
+            log.number(self.place, command.tick)
+            if self._patience is not None:
+                self.clock.call(acts - time + self._patience, OVERDUE, self._give_up, command)
+        if self._listener:
+            view = AsSample(command, self.loop.setup.step)
+            self.clock.call(command.handed - now, SENDS, self._listener.handed_over, view)
+        if command.handed > now:
+            self.clock.call(command.handed - now, SENDS + flow.source, partial(self.network.send, flow.node), command)
+        else:
+            self.outbox.add(flow.node, command)
+
+    def hear(self, packet: Packet) -> None:
+        command, now = cast(Command, packet), self.clock.now
+        command.awaited = False
+        if self.revises:
+            self.loop.revise(now, self.place, command.tick, command.acted, command.body)
+        if self._listener:
+            self._listener.acknowledged(cast(Packet, AsSample(command, self.loop.setup.step)), now)
+
+    def _give_up(self, command: Command) -> None:
+        if command.awaited:
+            self.loop.revise(self.clock.now, self.place, command.tick, None, command.body)
+
+    def _is_wanted(self, latest: Latest, body: bytes) -> bool:
+        latest.raw[0] = latest.values[0] = np.frombuffer(body, count=latest.raw.size)
+        return latest.payload(self.clock.now // latest.step, self.clock.now) is not None
+
+
+class ControllerProcess:
+    def __init__(
+        self, sensors: list[int], applied: CommandLog, loop: LoopEstimator, network: Network, outbox: Outbox
+    ) -> None:
+        """`sensors` are the plant's, by their places among all. `applied` takes the commands that act."""
+        setup, self.loop, self.clock = loop.setup, loop, network.clock
+        self.controller, layout = loop_of(setup), network.layout
+        self.kind, self.decider = cast(Controller, self.controller.kind), start_decider(setup, loop)
+        self.reads = self.kind.sensors_read(setup)
+        self.senders = []
+        flows = layout.command_flows[setup.only.name]
+        for place, (flow, delay) in enumerate(zip(flows, acting_delays(layout, setup), strict=True)):
+            self.senders.append(sender := Sender(place, flow, delay, network, loop, outbox))
+            actuator = ActuatorProcess(place, self.controller.actuators[place], flow, network, applied, loop)
+            if flow.acknowledged:
+                actuator.acknowledge = acknowledger(network, flow, sender.hear)
+        # One that acts later is predicted for with the commands of those before it.
+        self._turns = list(enumerate(sorted(self.senders, key=lambda sender: sender.delay)[::-1]))[::-1]
+        self._step, self._grid = setup.step, setup.step if setup.dynamics.discrete else 1
+        rank = CONTROLS + flows[0].source
+        if self.controller.period:
+            self.clock.process(self.run_periodically(Timer(self.clock, rank)))
+        else:
+            sleeper = Sleeper(self.clock, rank)
+            for place in self.reads:
+                network.listen(layout.flows[sensors[place]], lambda _: sleeper.wake())
+            self.clock.process(self.run_on_arrival(sleeper))
+
+    def run_periodically(self, timer: Timer) -> Process:
+        for time in self._times():
+            if timer.set(time):
+                yield timer
+            if not self.control():
+                return
+
+    def run_on_arrival(self, sleeper: Sleeper) -> Process:
+        while True:
+            yield sleeper.sleep()
+            if not self.control():
+                return
+
+    def control(self) -> bool:
+        """Read the estimate, and send each actuator its command. Return whether the loop still runs."""
+        loop, lead, grid = self.loop, self.kind.lead, self._grid
+        time = loop.time(self.clock.now)
+        if loop.stopped:
+            return False
+        loop.estimate(time, True)
+        sampled = -1
+        for place in self.reads:
+            if (packet := loop.newest[place]) is not None and packet.tick * self._step > sampled:
+                sampled = packet.tick * self._step
+        if sampled >= 0 or not self.kind.waits_for_sample:
+            for turn, sender in self._turns:
+                acts = -(-(time + sender.delay) // grid) * grid
+                if self.decider.decide(sender.place, time, acts if lead is None else time + lead, acts, turn):
+                    sender.send(time, acts, sampled)
+        return True
+
+    def _times(self) -> Iterator[int]:
+        period, excess, phase = cast(int, self.controller.period), self.controller.period_excess, self.controller.phase
+        return (phase + k * period + round(k * excess) for k in count()) if excess else count(phase, period)

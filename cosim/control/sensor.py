@@ -1,0 +1,161 @@
+"""A sensor of a plant under control, as a SimPy process. It takes each sample at its time."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.control.estimator import LoopEstimator
+from cosim.control.inputs import Commands
+from cosim.control.motion import Motion, believed_motion, drive_of
+from cosim.control.plant import ControlledPlant, LoopBlock
+from cosim.control.triggering import Latest
+from cosim.events.clock import Process
+from cosim.events.packet import Packet, new_packets
+from cosim.events.timers import Timer
+from cosim.network.acknowledgements import acknowledger
+from cosim.network.network import Network
+from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.binding import Binding
+from cosim.numerics.compiled import kernel
+from cosim.numerics.kalman import product
+from cosim.plant.base import Block
+from cosim.sensors.process import Log, PolledSensor
+from cosim.sensors.samples import Samples
+from cosim.sensors.trigger import FeedbackRule, Rule
+
+
+class _Probe(NamedTuple):
+    C: Floats
+    level: Floats
+    reach: Floats  # where it clips
+    raw: Floats
+    values: Floats
+    head: Ints  # these two are the parts of a packet's body
+    body: Floats
+
+
+class LoopSensor(PolledSensor):
+    """A trigger that ignores the values chooses for a whole block, and the others are asked about each sample."""
+
+    def __init__(
+        self,
+        index: int,
+        place: int,
+        rule: Rule,
+        network: Network,
+        log: Log,
+        plant: ControlledPlant,
+        loop: LoopEstimator,
+    ) -> None:
+        super().__init__(index, place, rule, network, log)
+        sensor, trigger = self.sensor, self.sensor.trigger
+        self.plant, self.loop = plant, loop
+        self.listener = rule if isinstance(rule, FeedbackRule) else None
+        ignores_values = trigger.share_sent(sensor) is not None and trigger.follows_origin()
+        self.is_blind = ignores_values and not (trigger.sends_estimates or self.listener)
+        self.latest = latest = Latest(rule, sensor, self.step, self._drives)
+        self._body = body = np.frombuffer(bytearray(network.codec.pack(index, 0, 0, ())))
+        reach = sensor.range if sensor.range is not None and sensor.clips else np.full(sensor.outputs, np.inf)
+        arrays = np.array(sensor.C), sensor.level, np.array(reach), latest.raw[0], latest.values[0]
+        self._probe = _Probe(*arrays, body[:3].view(np.int64), body[3:])
+        self._binding, self._motion = Binding(_measure, 3), believed_motion(plant.setup)
+        self._blocks: deque[tuple[Callable[[int, int, int], bool], list[Packet]]] = deque()
+
+    def start(self) -> None:
+        flow, port = self.network.layout.flows[self.index], self.network.exits[self.index].get(self.sensor.node)
+        self.is_polled = not self.listener and port is not None and port.medium.fetches(flow)
+        if self.is_polled:
+            super().start()
+        if self.listener and self.listener.wants_acknowledgements:
+            self.network.listen(flow, acknowledger(self.network, flow, self._hear))
+        self.timer = Timer(self.clock, self.rank)
+        self.clock.process(self.run())
+
+    def load(self, block: Block) -> None:
+        """Make a packet for each sample that may be sent. Its `handed` is for now the sample's time."""
+        assert isinstance(block, LoopBlock)
+        samples = Samples(block, self.place, self.sensor, self.step)
+        due = self.rule.select(samples) if self.is_blind else slice(None)
+        if len(ticks := samples.ticks[due]):
+            measure = self._binding(self._probe, block.start, block.truth, block.sensor_noise(self.place, ticks))
+            timing = zip(ticks.tolist(), [b""] * len(ticks), samples.times[due].tolist(), strict=True)
+            self._blocks.append((measure, new_packets(self.index, self.bits, self.sensor.priority, timing)))
+            self.timer.wake()
+
+    def run(self) -> Process:
+        timer, plant, loop, step = self.timer, self.plant, self.loop, self.step
+        shifts, warmup = plant.setup.continuous_time and plant.setup.off_ticks, plant.setup.warmup
+        while True:
+            while not self._blocks:
+                yield timer.sleep()
+            measure, packets = self._blocks.popleft()
+            for row, packet in enumerate(packets):
+                tick, time = packet.tick, packet.handed
+                if timer.set(time):
+                    yield timer
+                if shifts:
+                    loop.shift(time, tick * step - time)
+                if loop.stopped or not plant.advance(tick):
+                    loop.stop(tick)
+                    return
+                clipped = measure(row, tick, self.chosen)
+                if self.is_blind:
+                    packet.body = self._body.tobytes()
+                elif (payload := self.latest.payload(tick, time)) is not None:
+                    packet.body = self.network.codec.pack(self.index, self.chosen, tick, payload)
+                else:
+                    continue
+                self.chosen += 1
+                self.clipped += clipped and time >= warmup
+                self._send(packet)
+
+    def _send(self, packet: Packet) -> None:
+        packet.handed += (delay := self.sensor.processing_delay)
+        if self.is_polled:
+            self.outbox.append(packet)
+            self._skip_to_newest()
+            self.poller.wake()
+            return
+        self.log((packet,))
+        if delay:
+            self.clock.call(delay, self.rank, self._hand_over, packet)
+        else:
+            self._hand_over(packet)
+
+    def _hand_over(self, packet: Packet) -> None:
+        if self.listener:
+            self.listener.handed_over(packet)
+        self.network.send(self.sensor.node, packet)
+
+    def _hear(self, packet: Packet) -> None:
+        assert self.listener
+        self.listener.acknowledged(packet, self.clock.now)
+
+    def _drives(self, start: int, stop: int) -> Floats:
+        """A trigger that runs a model sits at the plant, and so knows the input that was applied."""
+        drives = np.empty((stop - start, len(self._motion.moved)))
+        _fill_drives(self._motion, self.plant.log.commands, start, drives)
+        return drives
+
+
+@kernel
+def _measure(probe: _Probe, start: int, truth: Floats, noise: Floats, row: int, tick: int, sequence: int) -> bool:
+    """Read and round a sample, and say whether it was clipped."""
+    clipped, probe.head[1], probe.head[2] = False, sequence, tick
+    for j in range(len(probe.C)):
+        raw, level, reach = product(probe.C[j], truth[tick - start]) + noise[row, j], probe.level[j], probe.reach[j]
+        probe.raw[j], probe.values[j] = raw, min(max(np.rint(raw / level) * level if level else raw, -reach), reach)
+        if j < len(probe.body):
+            probe.body[j] = probe.values[j]
+        clipped |= abs(raw) > reach + level / 2
+    return clipped
+
+
+@kernel
+def _fill_drives(motion: Motion, commands: Commands, start: int, drives: Floats) -> None:
+    for row in range(len(drives)):
+        drive_of(motion, commands, start + row)
+        for i in range(drives.shape[1]):
+            drives[row, i] = motion.z[i]

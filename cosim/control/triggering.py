@@ -1,0 +1,51 @@
+"""Asking a trigger about one value at a time, as a loop must: the next depends on what becomes of this one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cosim.numerics.arrays import Floats, Ints
+from cosim.plant.base import Block
+from cosim.scenario.setup import Sensor
+from cosim.sensors.samples import Samples
+from cosim.sensors.trigger import FeedbackRule, Rule
+
+Drives = Callable[[int, int], Floats]  # what the input added over each tick from one up to another
+
+
+class _Since(Block):
+    """The ticks from the sample before up to this one."""
+
+    def __init__(self, drives: Drives | None) -> None:
+        self.start = self.stop = 0
+        self._drives = drives
+
+    @property
+    def drive(self) -> Floats:  # type: ignore[override]
+        assert self._drives is not None
+        return self._drives(self.start, self.stop)
+
+
+class Latest(Samples):
+    """The one sample that has just been taken. Whoever takes it writes `raw` and `values`."""
+
+    def __init__(self, rule: Rule, sensor: Sensor, step: int, drives: Drives | None = None) -> None:
+        self.block, self.step = _Since(drives), step
+        self.ticks, self.times = np.zeros((2, 1), dtype=np.int64)
+        self.raw, self.values = np.zeros((2, 1, sensor.outputs))
+        self._rule, self._sensor = rule, sensor
+        self._tick, self._time = self.ticks.data, self.times.data
+        self._is_plain = type(rule).payloads is Rule.payloads
+
+    def raw_at(self, chosen: Ints) -> Floats:
+        return self.raw[chosen]
+
+    def payload(self, tick: int, time: int) -> list[float] | None:
+        """What the trigger sends of it, if anything."""
+        rule, since = self._rule, self.block
+        self._tick[0], self._time[0], since.start, since.stop = tick, time, since.stop, tick
+        if isinstance(rule, FeedbackRule):
+            return None if rule.scan(self, 0) else rule.send(tick, self.values[0])
+        if not len(chosen := rule.select(self)):
+            return None
+        return (self.values if self._is_plain else rule.payloads(self, chosen, self._sensor)).tolist()[0]

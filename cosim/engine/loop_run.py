@@ -1,0 +1,155 @@
+"""A plant under control in a run: its path follows the clock, and its commands are counted."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.control.controller import loop_of
+from cosim.control.estimator import LoopEstimator
+from cosim.control.plant import ControlledPlant, LoopBlock
+from cosim.control.process import ControllerProcess, Outbox
+from cosim.control.sensor import LoopSensor
+from cosim.engine import histogram
+from cosim.engine.plant_run import PlantRun, Unit
+from cosim.engine.record import Columns
+from cosim.estimation.estimator import Estimates
+from cosim.events.packet import DELIVERED, column
+from cosim.network.network import Network
+from cosim.numerics.arrays import Floats, Ints
+from cosim.scenario.values.fields import SECOND
+from cosim.sensors.process import Log, start_rule
+
+_COUNTS = ("commands_sent", "commands_delivered", "commands_applied")
+
+
+class LoopRun(PlantRun):
+    block: LoopBlock
+    estimator: LoopEstimator
+    sensors: list[LoopSensor]  # type: ignore[assignment]
+
+    def __init__(
+        self, unit: Unit, estimator: LoopEstimator, network: Network, log: Log, outbox: Outbox, delays: histogram.Delays
+    ) -> None:
+        """All loops share the `outbox`, and the sketch of their `delays`."""
+        self.plant = ControlledPlant(unit.setup, network.streams)
+        super().__init__(unit, estimator, network, log)
+        self.controller = ControllerProcess(unit.sensors.tolist(), self.plant.log, estimator, network, outbox)
+        self.delays = delays
+        self.counts = np.zeros((len(self.controller.senders), 5))  # `_COUNTS`, then the loop's delays and their sum
+        self._next: tuple[LoopBlock, Estimates] | None = None  # a block that the loop has entered before the clock
+        self._oldest = 0
+        estimator.cross = self._cross
+
+    def _sensor(self, index: int, place: int, network: Network, log: Log) -> LoopSensor:
+        rule = start_rule(index, self._post(place, index, network), network)
+        return LoopSensor(index, place, rule, network, log, self.plant, self.estimator)
+
+    def start(self, size: int) -> None:
+        self._blocks = self.plant.blocks(size)
+
+    def draw(self) -> None:
+        if self.estimator.stopped:
+            self._drawn.append(next(self._blocks))
+        else:
+            super().draw()
+
+    def begin(self, oldest: int) -> None:
+        """An answer about a command may yet correct the input from when that was sent."""
+        senders = [sender for sender in self.controller.senders if sender.revises]
+        unanswered = (command.decided for sender in senders for command in sender.commands)
+        self._oldest = min(oldest, min(unanswered, default=self.estimator.end) // self.setup.step)
+        (self.block, self.estimates), self._next = self._next or self._enter(), None
+
+    def settle(self) -> None:
+        if not self._next:
+            self._leave()
+        delivered, block = self.estimator.hand_in(), self.block
+        if (diverged := self.plant.diverged) is None:
+            self.score.add(block, self.estimates, delivered)
+            self.distortion.add(block, delivered)
+        else:
+            self.unit.consistency.forget()
+            for series in (block.truth, block.applied, self.estimates.means, self.estimates.variances):
+                series[max(diverged - block.start, 0) :] = math.nan
+        self._count(final=block.stop == self.setup.ticks)
+
+    def _cross(self) -> None:
+        self._leave()
+        self._next = self._enter()
+
+    def _enter(self) -> tuple[LoopBlock, Estimates]:
+        block, estimator = self._drawn.pop(0), self.estimator
+        assert isinstance(block, LoopBlock)
+        estimates, estimator.end = self.score.blank(block), block.stop * self.setup.step
+        if not estimator.stopped:
+            asked = (sensor.latest.block.stop for sensor in self.sensors if not sensor.is_blind)
+            self.plant.log.forget_before(min([block.start, *asked]) * self.setup.step)
+            self.plant.enter(block)
+            estimator.enter(estimates, block.assumed, self._oldest)
+        return block, estimates
+
+    def _leave(self) -> None:
+        estimator = self.estimator
+        if estimator.stopped:
+            estimator.packets.clear()
+            return
+        estimator.leave()
+        estimator.stopped = not self.plant.leave(self.block)
+        if estimator.filter.revises:  # The next block may take their room before they are scored.
+            self.block.revisions = type(found := estimator.filter.revisions())._make(map(np.copy, found))
+
+    def _count(self, *, final: bool) -> None:
+        """Let go of the commands that have met their fate."""
+        setup, horizon = self.setup, self.estimator.end - self.estimator.reach
+        for counts, sender in zip(self.counts, self.controller.senders, strict=True):
+            done, sender.commands = sender.commands, []
+            if not final:
+                waits = {each for each in done if each.is_open and (each.acted < 0 or each.decided > horizon)}
+                done, sender.commands = [each for each in done if each not in waits], list(waits)
+            done = [each for each in done if setup.warmup <= each.decided and each.handed < setup.duration]
+            acted, sampled = column([each.acted for each in done]), column([each.sampled for each in done])
+            delays = (acted - sampled)[(acted >= 0) & (sampled >= 0)]
+            delivered = sum(each.fate == DELIVERED for each in done)
+            counts += len(done), delivered, (acted >= 0).sum(), len(delays), delays.sum() / SECOND
+            self.delays.add(delays)
+
+    def means(self) -> tuple[Floats, Floats]:
+        """A loop that has stopped has no estimate."""
+        found = super().means()
+        return found if self.plant.diverged is None else (np.full(len(found[0]), math.inf),) * 2
+
+    def sensor_columns(self) -> dict[str, Floats | Ints]:
+        columns = super().sensor_columns()
+        return (
+            columns if self.plant.diverged is None else columns | {"distortion": np.full(len(self.sensors), math.inf)}
+        )
+
+
+def close_loops(runs: Sequence[PlantRun]) -> tuple[dict[str, float], Columns, Columns, Columns]:
+    """The summary's columns, those of the table `plants`, the table `actuators`, and the histogram of `loop_delay`."""
+    if not (loops := [run for run in runs if isinstance(run, LoopRun)]):
+        return {}, {}, {}, {}
+    counts, costs = (
+        np.array([run.counts.sum(axis=0) for run in loops]),
+        np.array([run.plant.figures() for run in loops]),
+    )
+    diverged = np.array([run.plant.diverged is not None for run in loops], dtype=float)
+    summary = {name: float(each[0]) for name, each in _traffic(counts.sum(axis=0)[None]).items()}
+    summary |= {"cost": float(costs[:, 0].sum()), "iae": float(costs[:, 1].sum()), "diverged": float(diverged.max())}
+
+    places = {name: place for place, name in enumerate(dict.fromkeys(run.setup.only.name for run in runs))}
+    own = {"cost": costs[:, 0], "iae": costs[:, 1], "diverged": diverged, **_traffic(counts)}
+    plants = {name: np.full(len(places), math.nan) for name in own if name != "commands_applied"}
+    for name, values in plants.items():
+        values[[places[run.setup.only.name] for run in loops]] = own[name]
+
+    named = [(each.name, each.node, run.setup.only.name) for run in loops for each in loop_of(run.setup).actuators]
+    actuators: Columns = dict(zip(("actuator", "node", "plant"), map(list, zip(*named, strict=True)), strict=True))
+    actuators |= _traffic(np.vstack([run.counts for run in loops]))
+    return summary, plants, actuators, loops[0].delays.table("loop_delay")
+
+
+def _traffic(counts: Floats) -> Columns:
+    with np.errstate(invalid="ignore"):
+        return dict(zip(_COUNTS, counts.T.astype(np.int64), strict=False)) | {"loop_delay": counts[:, 4] / counts[:, 3]}
