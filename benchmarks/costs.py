@@ -11,7 +11,6 @@ CHANNELS = {
     "tdma": {"bitrate": 5000},
     "aloha": {"bitrate": 14_000},
     "can": {"bitrate": 15_000},
-    "csma": {"bitrate": 100_000},
     "polling": {"bitrate": 10_000},
 }
 

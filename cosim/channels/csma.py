@@ -1,26 +1,35 @@
 """IEEE 802.15.4 without beacons: back off at random, listen, send, and wait for the acknowledgement."""
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator, Mapping
-from copy import copy
-from functools import partial
-from typing import Annotated, Any, Self
+from collections.abc import Generator, Mapping
+from functools import cache, partial
+from typing import Annotated, Any, Self, cast
 
 import simpy
 from pydantic import Field, model_validator
 
 from cosim.errors import ScenarioError
-from cosim.events.clock import Alarm, Process
+from cosim.events.clock import Process
 from cosim.events.packet import Packet
-from cosim.network.interference import CollisionModel, collision_domains
+from cosim.network.interference import CollisionModel
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.port import Port
-from cosim.network.stations import AccessChannel, Station, StationMedium
+from cosim.network.radio.capture import CaptureModel
+from cosim.network.radio.contention import (
+    ContentionChannel,
+    ContentionMedium,
+    Transceiver,
+    backoff,
+    busiest_place,
+    duplicate,
+    mean_backoff,
+)
+from cosim.network.stations import Station
 from cosim.queueing.laws import ByReceiver, DelayLaw
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.scenario.kinds import register
-from cosim.scenario.values.fields import SECOND, Bitrate, Bits, Count, Flag
+from cosim.scenario.values.fields import Bitrate, Bits, Count, Flag
 
 SYMBOL = 4  # bits
 # In symbols, which take 16 us at 250 kbit/s.
@@ -28,11 +37,11 @@ BACKOFF, ASSESSMENT, TURNAROUND, SHORT_GAP, LONG_GAP, ACKNOWLEDGEMENT, ACKNOWLED
 # In bytes. Every frame has a control field, a sequence number and a checksum.
 PHY_HEADER, MAC_OVERHEAD, SHORT_FRAME, LONGEST_FRAME = 6, 5, 18, 127
 
-Outcome = Generator[simpy.Event, Any, bool]
+Outcome = Generator[simpy.Event, None, bool]
 
 
 @register("csma")
-class Csma(AccessChannel):
+class Csma(ContentionChannel):
     """Unslotted CSMA/CA. Nodes hear each other where they share a link, so hidden terminals collide."""
 
     bitrate: Bitrate = 250_000.0
@@ -48,6 +57,8 @@ class Csma(AccessChannel):
     """Each busy channel raises the exponent by one, up to this."""
     max_backoffs: Count = 4
     """Further backoffs after a busy channel, before the packet is given up."""
+    capture: Flag = False
+    """Whether a receiver may still decode the first of several frames that overlap."""
 
     @model_validator(mode="before")
     @classmethod
@@ -88,138 +99,115 @@ class Csma(AccessChannel):
                 raise ScenarioError(problem, mend)
         return super().check(layout, medium)
 
-    @property
-    def replaces_retries(self) -> bool:
-        return False
-
     def exchange(self, link: Link, payload: int) -> float:
         """From the start of a clear assessment to the end of the acknowledgement."""
         answer = TURNAROUND + ACKNOWLEDGEMENT if self.acknowledge else 0
-        return link.exact_airtime(payload) + _time(link, ASSESSMENT + TURNAROUND + answer)
+        return link.exact_airtime(payload) + link.time(SYMBOL * (ASSESSMENT + TURNAROUND + answer))
 
-    def turn(self, layout: Layout, link: Link, payload: int) -> int:
-        return round(self._cycle(link, payload))
+    def cycle(self, link: Link, payload: int) -> float:
+        idle = BACKOFF * mean_backoff(self.min_exponent) + self.gap(payload)
+        return self.exchange(link, payload) + link.time(SYMBOL * idle)
 
     def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
-        backoff = BACKOFF * (2**self.min_exponent - 1) / 2
-        return _time(link, backoff + ASSESSMENT + TURNAROUND) + link.exact_airtime(payload)
-
-    def _cycle(self, link: Link, payload: int) -> float:
-        return self.exchange(link, payload) + _time(link, BACKOFF * (2**self.min_exponent - 1) / 2 + self.gap(payload))
-
-    def offered_load(self, layout: Layout, medium: str) -> float:
-        """The busiest sender's share of time, or the busiest neighbourhood's. Collisions come on top."""
-        senders = _shares(layout, medium, self._cycle)
-        return max(*senders.values(), _busiest_place(layout, medium, self.exchange))
+        before = BACKOFF * mean_backoff(self.min_exponent) + ASSESSMENT + TURNAROUND
+        return link.time(SYMBOL * before) + link.exact_airtime(payload)
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
         """Backoffs overlap, but counting each in full keeps a plan under the load at which retries take over."""
         turn = partial(self.turn, layout)
         assumes = "that neighbours take turns, each after a backoff of its own, and never collide"
-        return ByReceiver(assumes=assumes, holds=turn, load=_busiest_place(layout, medium, turn))
+        return ByReceiver(assumes=assumes, holds=turn, load=busiest_place(layout, medium, turn))
 
 
-def _shares(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> dict[str, float]:
-    """Each sender's share of time, if an attempt `takes` so many nanoseconds."""
-    shares: dict[str, float] = defaultdict(float)
-    for each in layout.carried[medium]:
-        shares[each.link.source] += layout.attempt_rate(each) * takes(each.link, each.flow.bits) / SECOND
-    return shares
-
-
-def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> float:
-    """The most that the shares of the senders within one node's earshot add up to."""
-    _, audiences = collision_domains(layout, medium)
-    places: dict[str, float] = defaultdict(float)
-    for node, share in _shares(layout, medium, takes).items():
-        for place in audiences[node]:
-            places[place] += share
-    return max(places.values())
-
-
-def _time(link: Link, symbols: float) -> float:
-    return link.time(SYMBOL * symbols)
-
-
-class CsmaMedium(StationMedium):
+class CsmaMedium(ContentionMedium):
     settings: Csma
 
     def __init__(self, network: NetworkLayer, name: str, settings: Csma) -> None:
-        super().__init__(network, name, settings)
-        self.air = CollisionModel(network.layout, name)
+        if settings.capture:
+            air: CollisionModel = CaptureModel(network.layout, name, network.streams.uniforms("capture", name))
+        else:
+            air = CollisionModel(network.layout, name)
+        super().__init__(network, name, settings, air)
         self.answers_until: dict[str, int] = defaultdict(int)  # the end of each node's latest acknowledgement
 
     def serve(self, station: Station) -> Process:
-        draws = self.network.streams.uniforms("access", self.name, station.node)
+        radio, clock, gap = cast(Transceiver, station), self.clock, cache(self.settings.gap)
+        timer = radio.timer
         while True:
-            while not station.waiting:
-                yield station.sleeper.sleep()
-            yield from self.let_others_act()
-            if station.waiting:
-                packet = station.buffer.take()
-                port = packet.port  # Once the packet has crossed, its port is that of the next hop.
-                if (yield from self._send(station, packet, draws)):
-                    yield self._wait(port.time(SYMBOL * self.settings.gap(packet.bits)), self.chooses)
+            while not radio.waiting:
+                yield timer.sleep()
+            if clock.peek() == clock.now and timer.until(clock.now, self.chooses):  # Let the others act first.
+                yield timer
+            if radio.waiting:
+                packet = radio.buffer.take()
+                space = packet.port.time(SYMBOL * gap(packet.bits))
+                if (yield from self._send(radio, packet)) and timer.until(self._after(clock.now, space), self.chooses):
+                    yield timer
 
-    def _send(self, station: Station, packet: Packet, draws: Iterator[float]) -> Outcome:
+    def _send(self, radio: Transceiver, packet: Packet) -> Outcome:
         """Try until the packet is acknowledged or given up. Returns whether the exchange ended in order."""
-        network, clock, settings, port = self.network, self.clock, self.settings, packet.port
-        link = port.link
-        aired = crossed = done = False
+        network, clock, settings, port, timer = self.network, self.clock, self.settings, packet.port, radio.timer
+        aired = crossed = False
         for _ in range(settings.retries + 1):
-            if not (yield from self._find_clear(port, draws)) or not station.buffer.may_repeat(packet):
+            if not (yield from self._find_clear(radio, port)) or not radio.buffer.may_repeat(packet):
                 break
             aired, start = True, clock.now
-            end = self.transmit(packet)
-            self.air.emit(link.source, start, port.busy_until)
-            yield end
-            clean = self.air.was_clean(link.target, start)
-            self.collisions += not clean
-            received = (port.loses is None or not port.loses(clock.now)) and clean
+            end = self._after(start, port.exact_airtime(packet.bits))
+            self.occupy(packet, end)
+            self.air.emit(radio.node, start, end)
+            if timer.until(end, self.ends):
+                yield timer
+            received = self.frame_arrives(port, start)
             if received and settings.acknowledge:
-                self.answers_until[link.target] = self._after(
-                    clock.now, port.time(SYMBOL * (TURNAROUND + ACKNOWLEDGEMENT))
-                )
+                answered = self._after(end, port.time(SYMBOL * (TURNAROUND + ACKNOWLEDGEMENT)))
+                self.answers_until[port.link.target] = answered
             if received and not crossed:
-                # If the acknowledgement is lost, the sender repeats a copy, which the receiver knows and discards.
-                crossed, original, packet = True, packet, copy(packet)
-                network.forward(original)
-            done = not settings.acknowledge or (yield from self._hear_answer(port, packet, received))
-            if done or not station.buffer.may_repeat(packet):
+                crossed = True
+                network.forward(packet)
+            if not settings.acknowledge or (yield from self._hear_answer(radio, port, packet, received)):
+                if not crossed:
+                    network.lose(packet)
+                return True
+            packet = duplicate(packet, port) if received else packet
+            if not radio.buffer.may_repeat(packet):
                 break
         if not crossed:
             (network.lose if aired else network.drop)(packet)
-        return done
+        return False
 
-    def _find_clear(self, port: Port, draws: Iterator[float]) -> Outcome:
+    def _find_clear(self, radio: Transceiver, port: Port) -> Outcome:
         """Back off and listen until the channel is clear, then turn the radio round. False if it never is."""
-        clock, settings, node, listening = self.clock, self.settings, port.link.source, port.time(SYMBOL * ASSESSMENT)
+        clock, settings, node, timer, after = self.clock, self.settings, radio.node, radio.timer, self._after
         for backoffs in range(settings.max_backoffs + 1):
-            periods = int(next(draws) * 2 ** min(settings.min_exponent + backoffs, settings.max_exponent))
             start = max(self.answers_until[node], clock.now)
-            if periods:
-                start = self._after(start, port.time(SYMBOL * periods * BACKOFF))
-            yield Alarm(clock, self._after(start, listening) - clock.now, self.ends)
+            if periods := backoff(next(radio.draws), backoffs, settings.min_exponent, settings.max_exponent):
+                start = after(start, port.time(SYMBOL * periods * BACKOFF))
+            if timer.until(after(start, port.time(SYMBOL * ASSESSMENT)), self.ends):
+                yield timer
             if self.meter is not None:
                 self.meter.listen(node, clock.now - start)
             if self.air.was_quiet(node, start) and self.answers_until[node] <= start:
-                yield self._wait(port.time(SYMBOL * TURNAROUND), self.chooses)
+                if timer.until(after(clock.now, port.time(SYMBOL * TURNAROUND)), self.chooses):
+                    yield timer
                 return True
         return False
 
-    def _hear_answer(self, port: Port, packet: Packet, received: bool) -> Outcome:
+    def _hear_answer(self, radio: Transceiver, port: Port, packet: Packet, received: bool) -> Outcome:
         """The receiver answers without listening first. The sender waits for that, or for its time to run out."""
-        clock, link = self.clock, port.link
+        clock, link, timer = self.clock, port.link, radio.timer
         deadline = self._after(clock.now, port.time(SYMBOL * ACKNOWLEDGEMENT_WAIT))
         if received:
-            yield self._wait(port.time(SYMBOL * TURNAROUND), self.chooses)
+            if timer.until(self._after(clock.now, port.time(SYMBOL * TURNAROUND)), self.chooses):
+                yield timer
             start, bits = clock.now, SYMBOL * ACKNOWLEDGEMENT if packet.source >= 0 else 0
             end = self.signal(link.target, link.source, port.time(SYMBOL * ACKNOWLEDGEMENT), bits)
             self.air.emit(link.target, start, end)
-            yield Alarm(clock, end - start, self.ends)
-            if not self.network.loses_back(port) and self.air.was_clean(link.source, start):
+            if timer.until(end, self.ends):
+                yield timer
+            if self.answer_arrives(port, start):
                 return True
         if self.meter is not None:
             self.meter.listen(link.source, deadline - clock.now)
-        yield Alarm(clock, max(0, deadline - clock.now), self.chooses)
+        if timer.until(max(deadline, clock.now), self.chooses):
+            yield timer
         return False

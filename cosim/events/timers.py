@@ -47,6 +47,19 @@ class Timer(simpy.Event):
             self.env._active_proc = waker
 
 
+class RankedTimer(Timer):
+    """A timer for a process whose waits differ in rank. Among equal ranks it takes its turn as an `Alarm` would."""
+
+    def until(self, time: int, rank: int) -> bool:
+        """As `set`."""
+        if self.callbacks is None and time < self._queue[0][0]:
+            self.env.now = time
+            return False
+        self.callbacks = []
+        heappush(self._queue, (time, rank, next(self.env._eid), self))  # type: ignore[misc]
+        return True
+
+
 class Sleeper:
     """Lets one process sleep until a time, or until it is woken. Sleeping without an end costs no event.
 

@@ -76,6 +76,13 @@ class Meter:
         radio.receives_until = max(radio.receives_until, now + span)
         self._watch(node)
 
+    def keep_listening(self, node: str, *, on: bool) -> None:
+        """Start or stop listening, where it is not known beforehand for how long."""
+        radio, now = self.radios[node], self.clock.now
+        radio.advance(now)
+        radio.receives_until = self.end if on else now
+        self._watch(node)
+
     def refund(self, sender: str, receiver: str) -> None:
         """The frame between two nodes is cut short."""
         now = self.clock.now

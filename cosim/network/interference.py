@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from cosim.routing.layout import Layout
+from cosim.routing.links import Link
 
 
 def collision_domains(layout: Layout, medium: str) -> tuple[dict[str, str], dict[str, list[str]]]:
@@ -47,3 +48,7 @@ class CollisionModel:
     def was_clean(self, node: str, start: int) -> bool:
         """Whether the frame that began at `start`, and ends now, was alone at this node."""
         return self._receivers[node].garbled_at < start
+
+    def captures(self, link: Link, sender: str, receiver: str, start: int) -> bool:
+        """Whether a frame that was not alone is decoded all the same. It crossed `link`, one way or the other."""
+        return False

@@ -14,10 +14,8 @@ from cosim.routing.links import Link
 from cosim.scenario.values.fields import Bitrate, show_time
 
 
-class AccessChannel(BufferedChannel):
+class StationChannel(BufferedChannel):
     """A channel whose nodes each keep their own packets until a protocol lets them send."""
-
-    bitrate: Bitrate
 
     def check(self, layout: Layout, medium: str) -> list[str]:
         name, warnings = layout.media[medium][0].channel, []
@@ -28,6 +26,12 @@ class AccessChannel(BufferedChannel):
         if not self.buffer:
             warnings.append(f"Channel {name!r} has `buffer = 0`, so it drops each packet that has to wait its turn.")
         return warnings
+
+
+class AccessChannel(StationChannel):
+    """The same, for a protocol that sends at a stated bit rate."""
+
+    bitrate: Bitrate
 
     def require_fit(self, layout: Layout, medium: str, slot: float, guard: int = 0) -> None:
         """Refuse a slot that is too short for one of the medium's packets, with advice that suits all its copies."""
@@ -79,7 +83,7 @@ class Station:
 class StationMedium(Medium):
     """Where nodes act on their own, a kind gives it `serve`, the process of one node. Else it gives it `run`."""
 
-    def __init__(self, network: NetworkLayer, name: str, settings: AccessChannel) -> None:
+    def __init__(self, network: NetworkLayer, name: str, settings: StationChannel) -> None:
         super().__init__(network, name)
         self.settings = settings
         self.stations: dict[str, Station] = {}
@@ -90,9 +94,12 @@ class StationMedium(Medium):
     def new_sleeper(self) -> Sleeper:
         return Sleeper(self.clock, self.chooses)
 
+    def new_station(self, node: str) -> Station:
+        return Station(self, node)
+
     def station(self, node: str) -> Station:
         if node not in self.stations:
-            self.stations[node] = Station(self, node)
+            self.stations[node] = self.new_station(node)
             self.start(self.serve(self.stations[node]))
         return self.stations[node]
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar, cast
 
-from cosim.errors import located
+from cosim.errors import ScenarioError, located
 from cosim.routing.flows import COMMAND, Flow, declare_flows
 from cosim.routing.links import DelayDistribution, Framing, Link, LossModel
 from cosim.routing.routes import NextHops, Router
@@ -71,7 +72,7 @@ class Layout:
         self._assume_silent = assume_silent
         self.pace = pace(setup)
         second = SECOND * min(1.0, self.pace)  # Longer airtimes would not fit the slots that the scenario states.
-        self.links = {(a, b): _link(setup, a, b, given, second) for a, b, given in setup.graph.edges(data=True)}
+        self.links = _links(setup, second)
         self.media: dict[str, list[Link]] = {}
         for link in self.links.values():
             self.media.setdefault(link.medium, []).append(link)
@@ -91,6 +92,16 @@ class Layout:
             return self.router.route(sender, self.setup.sink) if sender in self.exits else []
         return self.router.route(sender.node, sender.destination)
 
+    def branches(self, flow: Flow) -> list[tuple[Link, list[Link]]]:
+        """The spare links beside a flow's route from which it can go on, each with the route from there."""
+        found = []
+        for spare in (spare for link in self.route(flow) for spare in link.spares):
+            with suppress(ScenarioError):
+                onward = self.router.route(spare.target, flow.destination)
+                if all(link.source != spare.source and link.penalty == 1 for link in onward):
+                    found.append((spare, onward))
+        return found
+
     def delivery(self, sender: Flow | Sensor | str) -> float:
         """The chance that a packet survives the loss of every link on its route."""
         return math.prod(link.delivery for link in self.route(sender))
@@ -102,7 +113,8 @@ class Layout:
             {self.setup.sink: self.exits} if any(flow.destination == self.setup.sink for flow in self.flows) else {}
         )
         for flow in self._flows_elsewhere:
-            tables.setdefault(flow.destination, {}).update((link.source, link) for link in self.route(flow))
+            for route in (self.route(flow), *(onward for _, onward in self.branches(flow))):
+                tables.setdefault(flow.destination, {}).update((link.source, link) for link in route)
         return tables
 
     @cached_property
@@ -232,11 +244,15 @@ class Layout:
         arrives: dict[Flow | None, float] = {}
         for flow in self.flows:
             if flow.is_used:
-                rate = arrives.get(flow.answers, flow.rate)
+                rate = sent = arrives.get(flow.answers, flow.rate)
                 for link in self.route(flow):
                     carried.setdefault(link.medium, []).append(each := Carried(flow, link, rate))
                     rate *= crosses(each)
                 arrives[flow] = rate
+                beside = {link: spare for spare, onward in self.branches(flow) for link in onward}
+                for link, spare in beside.items():  # as if a spare passed on all that it gets
+                    if link not in self.route(flow):
+                        carried.setdefault(link.medium, []).append(Carried(flow, link, sent * spare.delivery))
         return carried
 
     def _limited(self, carried: Carried) -> Link:
@@ -251,6 +267,18 @@ class Layout:
             link = self.media[medium][0]
             loads[link.channel] = max(loads.get(link.channel, 0.0), self.channel(medium).offered_load(self, medium))
         return loads
+
+
+def _links(setup: Setup, second: float) -> dict[tuple[str, str], Link]:
+    links = {(a, b): _link(setup, a, b, given, second) for a, b, given in setup.graph.edges(data=True)}
+    by_channel: dict[str, list[Link]] = {}
+    for link in links.values():
+        by_channel.setdefault(link.channel, []).append(link)
+    for name, plain in by_channel.items():
+        with located(join("channels", name)):
+            if (own := plain[0].settings.set_up_links(plain)) is not plain:
+                links.update(((link.source, link.target), link) for link in own)
+    return links
 
 
 def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: float) -> Link:

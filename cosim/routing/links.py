@@ -1,6 +1,6 @@
 """A link, and the three things that describe it: its channel's framing, a loss model and a delay distribution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -68,6 +68,10 @@ class Framing(Kind):
     retries: Count = 0
     """Further attempts after a loss."""
 
+    def set_up_links(self, links: Sequence["Link"]) -> Sequence["Link"]:
+        """All of the channel's links, for a protocol that sets each up by the others."""
+        return links
+
     def frame_bits(self, payload: int) -> int:
         """The bits that one attempt puts on the air."""
         return payload + self.header_bits
@@ -95,6 +99,8 @@ class Link:
     loss: float | LossModel
     setup: Setup
     second: float  # in nanoseconds; see `pace`
+    spares: tuple["Link", ...] = ()  # to other nodes that may pass a frame on in the target's place
+    penalty: float = 1  # by which routing multiplies its cost
 
     def time(self, bits: float) -> float:
         """The nanoseconds that some bits take, which is at least one."""

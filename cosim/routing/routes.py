@@ -84,7 +84,8 @@ class Router:
             "etx": lambda link: 1 / max(1 - link.mean_loss, 1e-12),
             "delay": lambda link: 1 + link.mean_delay + link.airtime(payload),
         }
-        return costs[self.setup.network.routing]
+        cost = costs[self.setup.network.routing]
+        return lambda link: cost(link) * link.penalty
 
     @cached_property
     def _weights(self) -> dict[Link, int]:

@@ -1,5 +1,6 @@
 """Resolving `[network]` into a graph in which every link has a channel."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
@@ -142,6 +143,13 @@ def some(names: list[str]) -> str:
     """The subject of a sentence: "'a' is", or "'a', 'b' and 7 more are"."""
     listed = ", ".join(map(repr, names[:4])) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
     return f"{listed} {'is' if len(names) == 1 else 'are'}"
+
+
+def distance(graph: nx.DiGraph, a: str, b: str) -> float:
+    """The same as `distances`, for one pair."""
+    if graph.graph.get("geographic"):
+        return float(distances(graph, [a, b])[0, 1])
+    return math.dist(graph.nodes[a]["position"], graph.nodes[b]["position"])
 
 
 def distances(graph: nx.DiGraph, nodes: list[str]) -> Floats:

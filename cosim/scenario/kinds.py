@@ -30,6 +30,17 @@ class Kind(Settings):
 
 Registered = TypeVar("Registered", bound=type[Kind])
 _REGISTRY: dict[str, dict[str, type[Kind]]] = {}
+# Other built-in kinds give way to a user's of the same name, which may be older than they are. Never add to this.
+_RESERVED = {
+    "channel": "aloha can csma ideal polling queue tdma",
+    "delay": "exponential lognormal samples uniform",
+    "estimator": "kalman",
+    "loss": "distance gilbert_elliott independent trace",
+    "plant": "diffusion linear recording",
+    "planner": "allocation sampling_rate schedule threshold",
+    "topology": "file graph grid line random_geometric star tree",
+    "trigger": "adaptive pattern periodic prediction random send_on_area send_on_delta smart",
+}
 
 
 def register(name: str) -> Callable[[Registered], Registered]:
@@ -40,7 +51,8 @@ def register(name: str) -> Callable[[Registered], Registered]:
             raise TypeError(f"{kind!r} must subclass a family of kinds, such as Trigger or Channel")
         family = _REGISTRY.setdefault(kind.family, {})
         taken = family.get(_fold(name), kind)
-        if taken.__module__ != kind.__module__:  # A notebook may run its own cell again.
+        gives_way = taken.__module__.startswith("cosim.") and _fold(name) not in _RESERVED.get(kind.family, "").split()
+        if taken.__module__ != kind.__module__ and not gives_way:  # A notebook may run its own cell again.
             raise ValueError(f"the {kind.family} kind {name!r} is taken by {taken.__module__}")
         family[_fold(name)] = kind
         return kind

@@ -86,3 +86,38 @@ def test_the_gap_between_frames_is_that_of_the_link_just_used():
 
     assert arrivals({"kind": "ideal"}) == pytest.approx(arrivals({"kind": "queue", "bitrate": 1e9}), abs=1e-3)
     assert None not in arrivals({"kind": "ideal"})
+
+
+@pytest.mark.parametrize(
+    ("metres", "starts", "delivered"),
+    [
+        ({"a": 1, "b": 2}, (0, 0.1), "a"),
+        ({"a": 1, "b": 2}, (0, 0), "a"),
+        ({"a": 2, "b": 1}, (0, 0), "b"),
+        ({"a": 2, "b": 1}, (0, 0.1), ""),  # The receiver keeps to the weak frame, which is drowned.
+        ({"a": 9, "b": 3, "c": 1}, (0, 0.6, 0.7), "c"),  # It is free again once that has ended.
+    ],
+)
+def test_with_capture_a_receiver_decodes_a_strong_frame_that_it_was_free_for(metres, starts, delivered):
+    positions = {name: [distance, 0] for name, distance in metres.items()} | {"s": [0, 0]}
+    network = links(*(name + "s" for name in metres), positions=positions)
+    rig = Rig(AT_ONCE | {"acknowledge": False, "capture": True}, "".join(metres), network=network)
+    for name, start in zip(metres, starts, strict=True):
+        rig.send(name, start)
+    assert "".join(rig.names[packet.source] for packet in rig.run().received) == delivered
+
+
+def test_equal_frames_that_start_together_are_captured_by_turns():
+    """At 0 dB the standard's formula gives a bit error rate of 1.6e-4, and a frame has 1064 bits."""
+    rig = Rig(AT_ONCE | {"acknowledge": False, "capture": True}, {name: {"bits": 928} for name in "ab"})
+    sources = [p.source for p in rig.send("a", *range(0, 10_000, 10)).send("b", *range(0, 10_000, 10)).run().received]
+    assert np.bincount(sources) == pytest.approx([500 * (1 - 1.6e-4) ** 1064] * 2, abs=4 * np.sqrt(1000 * 0.42 * 0.58))
+
+
+@pytest.mark.parametrize(("rate", "delivery"), [(10, 0.990), (20, 0.832)])
+def test_with_capture_twenty_senders_deliver_as_in_ns3(rate, delivery):
+    names, random = {f"n{i}": {"bits": 160} for i in range(20)}, np.random.default_rng(0)
+    rig = Rig(CSMA | {"capture": True}, names, duration=21)
+    for name in names:
+        rig.send(name, *np.sort(random.uniform(0, 20_000, 20 * rate)))
+    assert len(rig.run().received) / len(rig.packets) == pytest.approx(delivery, abs=0.03)

@@ -13,8 +13,15 @@ from cosim.files.graphs.topologies import read_topology
 from cosim.scenario.scenario import variants
 from tests.network.rig import MS, Rig, document, layout_of, links, within_four_errors
 
-KINDS = ["queue", "tdma", "aloha", "can", "csma", "polling"]
+KINDS = ["queue", "tdma", "aloha", "can", "csma", "polling", "wifi", "lorawan"]
 PAIRS = ["ab", "bs", "ac", "cd", "ds", "bc"]
+GATEWAYS = "bcs"
+
+
+def at_rate(kind, bitrate):
+    """A channel at about this rate, or as near to it as its standard allows."""
+    own = {"wifi": {"bitrate": 6e6}, "lorawan": {"bandwidth": 500e3, "duty_cycle": 1}}
+    return {"kind": kind} | own.get(kind, {"bitrate": bitrate})
 
 
 @st.composite
@@ -28,12 +35,15 @@ def channels(draw):
         "delay": draw(st.sampled_from([0, "3 ms", {"kind": "uniform", "high": "20 ms"}])),
     }
     if kind != "ideal":
-        channel["bitrate"] = 40_000
+        channel |= at_rate(kind, 40_000)
         channel["buffer"] = draw(st.sampled_from([0, 1, 3, 1000]))
         channel["discipline"] = draw(st.sampled_from(["fifo", "lifo", "priority", "freshest", "preemptive"]))
         channel |= draw(st.sampled_from([{}, {"lifetime": "12 ms"}]))
     extras = {
         "tdma": [{"slots": "auto"}],
+        "csma": [{"capture": True}],
+        "wifi": [{"header_bits": 12_000}],
+        "lorawan": [{"duty_cycle": 0.5, "capture": False}, {"gateways": GATEWAYS}],
         "aloha": [{"probability": 0.4}],
         "polling": [{"order": "oldest"}, {"order": "covariance"}],
     }
@@ -50,8 +60,13 @@ def outages(draw):
 @st.composite
 def networks(draw):
     pairs = [(pair, {"channel": draw(st.sampled_from("xy"))}) for pair in PAIRS]
+    both = {"x": draw(channels()), "y": draw(channels())}
+    for name, channel in both.items():
+        if "gateways" in channel:
+            linked = "".join(pair for pair, link in pairs if link["channel"] == name)
+            channel["gateways"] = [node for node in GATEWAYS if node in linked]
     return {
-        "channels": {"x": draw(channels()), "y": draw(channels())},
+        "channels": both,
         "network": links(*pairs, reroute=draw(st.booleans())),
         "outages": draw(st.lists(outages(), max_size=3)),
     } | draw(st.sampled_from([{}, {"energy": {"transmit": 1, "receive": 0.5, "battery": 0.03}}]))
@@ -91,16 +106,17 @@ def test_every_packet_is_somewhere_and_meets_exactly_one_fate(tables, to, times,
     assert len(set(waiting)) == len(waiting) == sum(medium.queue_length() for medium in media)
     assert set(waiting) <= under_way <= held_by(rig.network)
 
-    rig.run(20_000)
+    rig.run(99_000)
     fates, nodes = [packet.fate for packet in rig.packets], rig.table("nodes")
     assert fates.count(IN_FLIGHT) == sum(medium.queue_length() for medium in media)
     assert len(rig.received) + fates.count(LOST) + fates.count(DROPPED) + fates.count(IN_FLIGHT) == len(times)
     assert sum(nodes["packets_lost"].values()) == fates.count(LOST)
     assert sum(nodes["packets_dropped"].values()) == fates.count(DROPPED)
     assert all(packet.port is None or packet.port.target == to[rig.names[packet.source]] for packet in rig.received)
-    # Only a node that no poll can reach may keep a packet for good.
+    # Only a node that no poll can reach may keep a packet for good, or a gateway whose device sends no more.
     polls = any(tables["channels"][name]["kind"] == "polling" for name in "xy")
-    assert not fates.count(IN_FLIGHT) or (polls and rig.layout.can_fail)
+    kept = [p for p in rig.packets if p.fate == IN_FLIGHT and not getattr(p.port.link, "is_downlink", False)]
+    assert not kept or (polls and rig.layout.can_fail)
 
 
 @settings(max_examples=40)
@@ -118,7 +134,7 @@ def test_whole_runs_repeat_at_any_block_size(tables, block, to):
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_idle_channel_costs_no_events(kind):
     def events(gap):
-        rig = Rig({"kind": kind, "bitrate": 250_000}, duration=1000, energy={"idle": 1}).send("a", 1, gap).run()
+        rig = Rig(at_rate(kind, 250_000), duration=1000, energy={"idle": 1}).send("a", 1, gap).run()
         assert len(rig.received) == 2
         return rig.clock.events
 
@@ -127,7 +143,7 @@ def test_an_idle_channel_costs_no_events(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_lone_busy_node_sends_once_a_turn(kind):
-    rig = Rig({"kind": kind, "bitrate": 250_000, "header_bits": 16}, "abc").send("b", *[0] * 1000).run()
+    rig = Rig(at_rate(kind, 250_000) | {"header_bits": 16}, "abc", duration=20).send("b", *[0] * 1000).run()
     turn = rig.layout.channel("net").turn(rig.layout, rig.layout.exits["b"], 32)
     assert within_four_errors(np.diff([packet.ended for packet in rig.received]), turn)
 
@@ -160,10 +176,10 @@ def test_a_testbeds_trace_gives_the_delivery_that_its_ratios_predict(data):
 def test_every_public_topology_runs_as_a_scenario(data):
     paths = sorted((data / "topologies").iterdir())
     assert paths
-    for path, kind in zip(paths, itertools.cycle(KINDS)):
+    for path, kind in zip(paths, itertools.cycle(kind for kind in KINDS if kind != "lorawan")):  # It is no mesh.
         graph = read_topology(path)
         network = {"topology": str(path), "sink": max(graph, key=graph.degree), "unreachable": "skip"}
-        channel = {"kind": kind, "bitrate": 250_000, "loss": {"kind": "independent", "probability": 0}}
+        channel = at_rate(kind, 250_000) | {"loss": {"kind": "independent", "probability": 0}}
         sensors = {"probe": {"node": "*", "period": 10, "phase": "staggered"}}
         scenario = cosim.load(document(channel, sensors, network=network, duration=30, step="10 ms"))
         summary = run(variants(scenario)[0].setup, 0).summary

@@ -10,6 +10,7 @@ import simpy
 import cosim
 from cosim import extend
 from cosim.engine.run import run
+from cosim.extend import AccessChannel, register
 from cosim.scenario import kinds
 from tests.network.rig import MS, Rig, document, layout_of, links
 
@@ -265,3 +266,14 @@ def test_float_timeouts_keep_the_clock_whole_without_drift_or_are_refused(use, d
         Rig(CHANNEL).run(1001)
         assert times[2::3] == list(range(10 * MS, 1001 * MS, 10 * MS))
         assert {type(time) for time in times} == {int}
+
+
+def test_a_users_kind_replaces_a_later_built_in_one_of_its_name(monkeypatch):
+    monkeypatch.setitem(kinds.kinds("channel"), "wifi", kinds.find("channel", "wifi"))  # to be put back
+
+    class Own(AccessChannel):
+        pass
+
+    assert register("wifi")(Own) is kinds.find("channel", "wifi")
+    with pytest.raises(ValueError, match="is taken"):
+        register("csma")(Own)
