@@ -18,7 +18,8 @@ def check(file: File, policy: Policy = None, settings: Settings = None) -> None:
     description = scenario.to_dict().get("description")
     console.tell(f"{scenario.name}: {description}" if description else scenario.name, "bold")
     grids = [check_tables.overview(scenario, checked)]
-    if first := next((each for each in checked if each.found), None):
+    feasible = (each for each in checked if each.found)
+    if first := max(feasible, key=lambda each: len(each.variant.setup.plants), default=None):
         assert first.found
         grids.append(check_tables.routes(first.found.layout, first.variant.policy))
     if any(most for each in checked if each.found for _, most in each.found.loads.values()):

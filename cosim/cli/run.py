@@ -8,7 +8,7 @@ from cosim.cli import console, options
 from cosim.cli.options import File, Format, Out, Overwrite, Policy, Settings, TableFormat
 from cosim.errors import ScenarioError
 
-_FIGURES = ("trace", "queues", "delay", "age", "topology")
+_FIGURES = ("trace", "queues", "delay", "age", "plants", "topology")
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
     """
     from cosim.api.simulate import results_of, simulate
     from cosim.report.keys import Terms
-    from cosim.report.tables import results as tables
+    from cosim.report.page import run_grids
 
     if out is None and (trace or every):
         raise ScenarioError("a trace has nowhere to go", "Add --out DIR.", key="--every" if every else "--trace")
@@ -54,7 +54,7 @@ def run(
     console.say(f"{scenario.name}: {variant['policy']}{where}, replication {replication}", "bold")
     for text in results.manifest["notes"]:
         console.tell(text, "dim")
-    for grid in (tables.run_figures(results), tables.run_sensors(results)):
+    for grid in run_grids(results):
         console.say()
         console.show(grid)
     if out is not None:

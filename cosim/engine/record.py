@@ -49,7 +49,7 @@ class Trace:
 
     every: int = 1  # keep one tick in so many
     packets_every: int = 1  # and one of each sensor's packets in so many
-    states: int | None = None  # keep only so many states, those of most weight
+    states: int | None = None  # keep only so many states, those of most weight, and only their plants' packets
     until: float = float("inf")  # seconds after which no estimates or packets are kept
     write: Callable[[str, Columns], None] | None = None  # takes each block's rows, which the record then does not hold
 

@@ -44,6 +44,8 @@ class Tracer:
         self._plant_names = np.array([run.setup.only.name for run, _ in self._series], dtype=object)
         self._origin = np.array([run.unit.origin[i % len(run.unit.origin)] for run, i in self._series])
         self._sensor_names = np.array([sensor.name for sensor in setup.sensors], dtype=object)
+        traced = set(self._plant_names)
+        self._is_kept = np.array([trace.states is None or sensor.plant in traced for sensor in setup.sensors])
         self._bits = np.array([sensor.payload_bits for sensor in setup.sensors], dtype=np.int64)
         self._codec = network.codec
         self._inputs = [
@@ -121,6 +123,7 @@ class Tracer:
         fate = np.concatenate([np.full(len(delivered.source), DELIVERED), column([packet.fate for packet in others])])
         sampled = tick * self._setup.step - lead
         kept = np.flatnonzero((sampled / SECOND <= self._trace.until) & (sequence % self._trace.packets_every == 0))
+        kept = kept[self._is_kept[source[kept]]]
         kept = kept[np.lexsort((source[kept], handed[kept]))]
         log = {
             "sensor": self._sensor_names[source],

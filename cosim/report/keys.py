@@ -176,9 +176,9 @@ class Term:
         return setting(value, self.dimension)
 
     def phrase(self, values: Sequence[Any], *, spans: bool = False) -> str:
-        """Such as "a loss of 2% and 10% on the radio". If the values `spans` all between them, their ends will do."""
+        """Such as "a loss of 2% or 10% on the radio". If the values `spans` all between them, their ends will do."""
         shown = list(map(self.value, values))
-        text = f"{shown[0]} to {shown[-1]}" if spans and self.is_range and len(shown) > 2 else listed(shown, 5)
+        text = f"{shown[0]} to {shown[-1]}" if spans and self.is_range and len(shown) > 2 else listed(shown, 5, "or")
         if self.counts and self.is_range:
             noun = re.sub("ies$", "y", self.noun).removesuffix("s") if text == "1" else self.noun
             return f"{text} {noun} {self.owner}".strip()

@@ -12,9 +12,10 @@ import jinja2
 
 from cosim.errors import CosimWarning
 from cosim.files.text.documents import to_toml
-from cosim.report.entries import conditions, entries, grouped, objective_in
+from cosim.report.entries import by_policy, conditions, entries, grouped, objective_in
 from cosim.report.keys import Terms
 from cosim.report.tables import results as tables
+from cosim.report.tables.plants import worst_plants
 from cosim.report.text import Grid, printable
 from cosim.report.verdict.sentences import Verdict, judge
 from cosim.report.verdict.standings import is_same_rate
@@ -23,7 +24,7 @@ from cosim.study.results import Results
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAVED = ("error", "front", "planned", "topology", "trace")  # as PNG, beside the page
+_SAVED = ("error", "front", "planned", "plants", "topology", "trace")  # as PNG, beside the page
 _NOTEBOOK_ROWS = 60
 _MOST_SCENARIO = 200_000  # characters; a scenario may hold whole matrices
 
@@ -56,9 +57,15 @@ def fragment(results: Results) -> str:
     name, cautions = results.manifest["name"], [*tables.missing(results), *results.warnings]
     if len(results.manifest["variants"]) == len(results.runs) == 1:
         title = f"{name}: {results.manifest['policies'][0]}"
-        return tables_html(title, [tables.run_figures(results), tables.run_sensors(results)], warnings=cautions)
+        return tables_html(title, run_grids(results), warnings=cautions)
     grids = [tables.ranking(results, _NOTEBOOK_ROWS)]
     return tables_html(f"{name}: {tables.scope(results)}", grids, judge(results), cautions)
+
+
+def run_grids(results: Results) -> list[Grid]:
+    """A single run's figures, its plants if there are several, and its sensors."""
+    grids = [tables.run_figures(results), worst_plants(results), tables.run_sensors(results)]
+    return [grid for grid in grids if grid.rows]
 
 
 def tables_html(title: str, grids: Sequence[Grid], lead: Verdict | str = "", warnings: Iterable[str] = ()) -> str:
@@ -91,7 +98,8 @@ def _idle(results: Results) -> list[str]:
     is_busy = any(entry.mean.get("utilization") for entry in found)
     idle = {
         "error": len(found) < 2,
-        "front": all(is_same_rate(min(each), max(each)) for each in rates),
+        "front": (len(rivals) > 1 and all(len(group) == len(by_policy(group)) for group in rivals))
+        or all(is_same_rate(min(each), max(each)) for each in rates),
         "topology": not is_busy and all(len(each["nodes"]) <= 2 for each in results.manifest.get("topologies", ())),
     }
     return [kind for kind, is_idle in idle.items() if is_idle]
@@ -131,6 +139,7 @@ def _page(results: Results, images: dict[str, _Image]) -> str:
             terms=Terms(manifest),
             images=images,
             ranking=tables.ranking(results),
+            plants=worst_plants(results),
             fronts=tables.fronts(results),
             missing=tables.missing(results),
             warnings=[text for text in results.warnings if text not in results.manifest["notes"]] + failures,

@@ -53,6 +53,11 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if 0 < abs(share) < 0.0995 or 0.99 < share < 1 - 1e-9 else f"{share:.0%}"
 
 
+def times(ratio: float) -> str:
+    """A ratio, to go before "times". One near 1 keeps enough digits to differ from it."""
+    return f"{ratio:,.0f}" if 10 <= ratio < 1e6 else number(ratio, 3 if 0.9 < ratio < 1.2 else 2)
+
+
 def between(low: float, high: float, spell: Callable[[float], str]) -> str:
     """An interval, to follow its estimate: " (18% to 23%)". It is empty if there is none wide enough to show."""
     if not math.isfinite(low) or spell(low) == spell(high):

@@ -7,6 +7,7 @@ from typing import Any
 from cosim.engine.preflight import preflight
 from cosim.engine.tails import UnstableMode
 from cosim.planning.base import Infeasible, Proposal
+from cosim.routing.flows import COMMAND
 from cosim.routing.layout import Layout
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Setup
@@ -61,11 +62,11 @@ def prepare(variant: Variant, answer: Answer) -> Case:
         ahead = preflight(setup)
     added = [warning for warning in setup.warnings if warning not in variant.setup.warnings]
     warnings = [*answer.warnings, *added, *ahead.warnings]
-    return Case(variant, answer, setup, ahead.loads, ahead.silence, _topology(ahead.layout), warnings, ahead.unstable)
+    return Case(variant, answer, setup, ahead.loads, ahead.silence, topology_of(ahead.layout), warnings, ahead.unstable)
 
 
-def _topology(layout: Layout) -> Topology:
-    graph = layout.setup.graph
+def topology_of(layout: Layout) -> Topology:
+    graph, flows = layout.setup.graph, layout.flows
     return Topology(
         nodes=list(graph),
         positions={node: list(map(float, at)) for node, at in graph.nodes(data="position") if at is not None},
@@ -73,4 +74,9 @@ def _topology(layout: Layout) -> Topology:
         sink=layout.setup.sink,
         sensors={sensor.name: sensor.node for sensor in layout.setup.sensors},
         routes={node: link.target for node, link in layout.exits.items()},
+        hops=list(
+            map(list, dict.fromkeys((link.source, link.target) for flow in flows for link in layout.route(flow)))
+        ),
+        estimators=list(dict.fromkeys(plant.node for plant in layout.setup.plants)),
+        actuators=list(dict.fromkeys(flow.destination for flow in flows if flow.role == COMMAND)),
     )

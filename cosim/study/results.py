@@ -35,6 +35,9 @@ class Topology(TypedDict):
     sink: str
     sensors: dict[str, str]  # each one's node
     routes: dict[str, str]  # each node's next hop towards the sink
+    hops: NotRequired[list[list[str]]]  # source and target of each link that any flow takes
+    estimators: NotRequired[list[str]]  # the nodes that have one
+    actuators: NotRequired[list[str]]
 
 
 class VariantNotes(TypedDict):

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -141,7 +142,10 @@ def _traced(cases: Sequence[Case]) -> set[Run]:
 def preview(setup: Setup) -> Trace:
     """A trace that is small enough to keep and to draw: the start of a run, for up to 2,000 sampling periods."""
     window = min(setup.duration, _TRACE_POINTS * statistics.median_low(sensor.period for sensor in setup.sensors))
-    packets = sum(window / sensor.period for sensor in setup.sensors)
+    sent: dict[str, float] = defaultdict(float)
+    for sensor in setup.sensors:
+        sent[sensor.plant] += window / sensor.period
+    packets = sum(sorted(sent.values())[-_TRACE_STATES:])  # Only the plants of the traced states keep theirs.
     return Trace(
         every=math.ceil(window / setup.step / _TRACE_POINTS),
         packets_every=math.ceil(packets / _TRACE_PACKETS),

@@ -87,6 +87,16 @@ def test_routes_are_coloured_by_their_load(compare):
     assert [segment[:, 0].tolist() for segment in lines[-1].get_segments()] == [[2, 1], [1, 0]]
 
 
+def test_policies_that_differ_in_topology_each_get_a_drawing(compare):
+    policies = {"line": {}, "same": {"sensors.probe.R": 1}, "star": {"network.topology.kind": "star"}}
+    sensors = {"probe": {"C": [[1]], "R": 0.01, "period": "200 ms", "node": "3"}}
+    network = {"topology": {"kind": "line", "nodes": 4}}
+    study = compare(duration="1 s", replications=1, sensors=sensors, network=network, policies=policies)
+    *panels, _ = plot(study, "topology").axes
+    hops = {each.get_title("left"): len(each.collections[1].get_segments()) for each in panels}
+    assert hops == {"line": 3, "star": 1}
+
+
 def test_an_overloaded_queue_fills_its_buffer(compare):
     study = compare(replications=1, sensors={"probe": {"C": [[1]], "R": 0.01, "period": "10 ms"}})
     waiting = plot(study, "queues").axes[0].lines[0].get_ydata()

@@ -45,8 +45,8 @@ def test_each_policy_is_held_against_the_best_and_not_the_first(made):
     assert found.opening == "Best so far: a. These runs cannot tell yet whether it beats b."
     assert found.points[:3] == [
         "Its mean squared error is 1.000.",
-        "So far it has 9.1% less error than b, on the same bit rate.",
         "It clearly beats bad, with 88% less error.",
+        "So far it has 9.1% less error than b, on the same bit rate.",
     ]
     assert re.fullmatch(r"It would take about \d\d replications to tell, if the gap is real.", found.points[3])
 
@@ -104,7 +104,7 @@ def test_a_winner_that_sends_more_is_not_called_better_at_equal_bit_rate(made):
     errors, rates = twice({"a": {None: 1}, "b": {None: 2}}), {("a", None): 300, ("b", None): 100}
     found = judge(made(errors, channel_bitrate=rates))
     assert found.gain == "It has 50% less error than b, on 3.0 times the bit rate."
-    assert found.points[-1].startswith("a sends more than b. To compare them at equal bit rate")
+    assert found.points[-1].startswith("a puts more bits on the air than b. To compare them at equal bit rate")
 
 
 def test_a_condition_is_not_chosen_and_may_change_the_winner(made):

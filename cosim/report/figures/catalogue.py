@@ -7,16 +7,17 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from cosim.errors import ScenarioError, suggest
-from cosim.report.figures import curves, maps, series, traces
+from cosim.report.figures import curves, networks, plants, series, traces
 from cosim.study.results import Results
 
 KINDS: dict[str, Callable[..., Figure]] = {
     "error": curves.error,
     "front": curves.front,
     "planned": curves.planned,
+    "plants": plants.plants,
     "delay": partial(series.distribution, quantity="delay"),
     "age": partial(series.distribution, quantity="age"),
-    "topology": maps.topology,
+    "topology": networks.topology,
     "trace": traces.trace,
     "queues": series.queues,
 }
@@ -25,8 +26,8 @@ KINDS: dict[str, Callable[..., Figure]] = {
 def plot(results: Results, kind: str = "error", **options: str | float | None) -> Figure:
     """One figure. One with nothing to show says why.
 
-    "error" takes `x` (a swept key, a column of the runs, or "load") and `metric`. "delay", "age", "topology", "trace"
-    and "queues" take `policy`, and "trace" also `state`, `start` and `end`. "front" and "planned" take nothing.
+    "error" takes `x` (a swept key, a column of the runs, or "load") and `metric`. "front" and "planned" take
+    nothing. The others take `policy`, and "trace" also `plant`, `state`, `start` and `end`.
     """
     if kind not in KINDS:
         raise ScenarioError(f"there is no figure {kind!r}", suggest(kind, KINDS), key="kind")

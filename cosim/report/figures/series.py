@@ -51,6 +51,7 @@ def distribution(results: Results, quantity: str, policy: str | None = None) -> 
     fit_scale(axes, "x", span, "time", zero=True)
     if axes.get_xscale() == "log":
         axes.set_xlim(min(span) / 1.3, max(span) * 1.3)
+        fit_scale(axes, "x", span, "time")  # Its ticks suit the narrower view.
     fit_scale(axes, "y", [0, 1], "ratio")
     axes.set_ylim(-0.02, 1.02)
     style.unveil(axes)

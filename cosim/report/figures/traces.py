@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
-from cosim.report.entries import by_rank, caption, traced
+from cosim.report.entries import Entry, by_rank, caption, traced
 from cosim.report.figures import style
 from cosim.report.figures.scales import fit_scale
+from cosim.report.plants import fleets
 from cosim.report.text import quantity, shorten
 from cosim.scenario.values.fields import exact
 from cosim.study.results import Results, rows_of
@@ -38,27 +39,26 @@ def trace(
     state: str | None = None,
     start: float | str | None = None,
     end: float | str | None = None,
+    plant: str | None = None,
 ) -> Figure:
-    """By default the best policy's first state, for as long as single packets can be told apart."""
+    """By default the first state of the best policy's worst traced plant, while single packets can be told apart."""
     if not (chosen := traced(results, policy)):
         return style.empty("No trace was kept.")
     ranked = sorted(chosen, key=by_rank)
     # The best policy of a replay with no network sends the very log that it is judged by, and shows nothing.
     entry = ranked[1] if results.manifest.get("certain") and len(ranked) > 1 else ranked[0]
-    rows = rows_of(results.estimates, entry.variant)
-    states = [str(name) for name in rows["state"].unique()]
-    if state is not None and state not in states:
-        raise ScenarioError(f"the trace has no state {state!r}", suggest(state, states), key="state")
-    state = states[0] if state is None else state
-    rows = rows[rows["state"].astype(str) == state]
-    packets = rows_of(results.packets, entry.variant)
-    first, last = _window(rows["time"].to_numpy(dtype=float), packets, results.manifest["warmup"], start, end)
+    rows, title = one_series(results, entry, rows_of(results.estimates, entry.variant), plant, state)
+    state, packets = str(rows["state"].iloc[0]), rows_of(results.packets, entry.variant)
+    if "plant" in rows and "plant" in results.sensors:
+        sensors = rows_of(results.sensors, entry.variant)
+        packets = packets[packets["sensor"].isin(sensors.loc[sensors["plant"] == rows["plant"].iloc[0], "sensor"])]
+    first, last = window(rows["time"].to_numpy(dtype=float), packets, results.manifest["warmup"], start, end)
     if not len(rows := rows[rows["time"].between(first, last)]):
         return style.empty(f"The trace has nothing from {quantity(first, 'time')} to {quantity(last, 'time')}.")
 
     figure, colour = style.new_figure(height=5.6), style.colour(entry.place)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[3, 2, 1.4])
-    style.dress(top, caption(results, entry), ylabel=f"state {state}" if state.isdigit() else shorten(state, 26))
+    style.dress(top, title, ylabel=f"state {state}" if state.isdigit() else shorten(state, 26))
     handles = _draw_estimate(top, style.dress(middle, ylabel="error"), _thinned(rows, _MOST_POINTS), colour)
     handles += _mark_packets(style.dress(bottom, xlabel="time"), packets, first, last, colour)
     fit_scale(bottom, "x", [first, last], "time", wide=math.inf)
@@ -67,7 +67,28 @@ def trace(
     return figure
 
 
-def _window(
+def one_series(
+    results: Results, entry: Entry, rows: "DataFrame", plant: str | None, state: str | None
+) -> tuple["DataFrame", str]:
+    """The rows of one state of one plant, and a title that says whose they are."""
+    title, fleet = caption(results, entry), fleets(results, [entry]).get(entry)
+    if plant is not None:
+        kept = list(rows["plant"].unique()) if "plant" in rows else []
+        if plant not in kept:
+            again = "A study traces a few states; `cosim.simulate(..., trace=True)` traces them all."
+            raise ScenarioError(f"the trace has no plant {plant!r}", f"{suggest(plant, kept)} {again}", key="plant")
+        rows = rows[rows["plant"] == plant]
+    states = [str(name) for name in rows["state"].unique()]
+    if state is not None and state not in states:
+        raise ScenarioError(f"the trace has no state {state!r}", suggest(state, states), key="state")
+    rows = rows if state is None else rows[rows["state"].astype(str) == state]
+    if fleet:
+        plant = next(filter(set(rows["plant"]).__contains__, fleet.means.index))
+        rows, title = rows[rows["plant"] == plant], f"{plant} under {title}"
+    return rows[rows["state"] == rows["state"].iloc[0]], title
+
+
+def window(
     times: Floats, packets: "DataFrame", warmup: float, start: float | str | None, end: float | str | None
 ) -> tuple[float, float]:
     def seconds(key: str, value: float | str | None, default: float) -> float:

@@ -1,12 +1,13 @@
 """What a scenario resolves to, in a few short tables, however large it is."""
 
 from collections import Counter
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 from cosim.engine.preflight import Preflight, preflight
 from cosim.errors import ScenarioError
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
-from cosim.routing.flows import ACKNOWLEDGEMENT, COMMAND, SAMPLE, TRAFFIC
+from cosim.routing.flows import ACKNOWLEDGEMENT, COMMAND, SAMPLE, TRAFFIC, Flow
 from cosim.routing.layout import Layout
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.setup import Setup
@@ -55,27 +56,56 @@ def _step(setup: Setup) -> str:
 
 
 def overview(scenario: Scenario, checked: list[Checked]) -> Grid:
-    setup = checked[0].variant.setup
+    setup = max((each.variant.setup for each in checked), key=lambda setup: len(setup.plants))
     steps = list(dict.fromkeys(_step(each.variant.setup) for each in checked))
     policies = list(dict.fromkeys(each.variant.policy for each in checked))
-    states, links = setup.plants[0].dynamics.states, setup.graph.to_undirected(as_view=True).number_of_edges()
+    links = setup.graph.to_undirected(as_view=True).number_of_edges()
     warmup = f", of which {show_time(setup.warmup)} warm-up" if setup.warmup else ""
     runs = counted(len(checked) * scenario.replications, "run")
-    groups = [f"{group} × {n:,}" if n > 1 else group for group, n in Counter(s.group for s in setup.sensors).items()]
     rows = [
         ["duration", show_time(setup.duration) + warmup],
         ["step", listed(steps, 3)],
-        ["plant", f"{setup.plants[0].kind.kind}, {counted(len(states), 'state')}: {listed(states)}"],
-        ["sensors", f"{len(setup.sensors):,}: {listed(groups)}"],
+        *_labelled("plants" if setup.plants[1:] else "plant", _plants(setup, checked)),
+        *_labelled("estimators", _estimators(setup)),
+        ["sensors", f"{len(setup.sensors):,}: {_groups(each.group for each in setup.sensors)}"],
         ["network", f"{counted(len(setup.graph), 'node')}, {counted(links, 'link')}, sink {setup.sink}"],
         ["channels", listed([f"{name} ({_channel(channel)})" for name, channel in setup.channels.items()])],
         ["policies", listed(policies, 6)],
         ["study", f"{runs}, in {counted(scenario.replications, 'replication')}"],
     ]
-    for label, phrases in (("silence", _silence(checked)), ("undetectable", _undetectable(checked))):
-        shown = phrases if len(phrases) <= 6 else [*phrases[:5], f"and {len(phrases) - 5:,} more"]
-        rows += [[label * (not index), phrase] for index, phrase in enumerate(shown)]
+    rows += _labelled("silence", _silence(checked)) + _labelled("undetectable", _undetectable(checked))
     return Grid(["", ""], rows, left=2, notes=[note for note in setup.notes if note not in scenario.warnings])
+
+
+def _labelled(label: str, phrases: list[str]) -> list[list[str]]:
+    shown = phrases if len(phrases) <= 6 else [*phrases[:5], f"and {len(phrases) - 5:,} more"]
+    return [[label * (not index), phrase] for index, phrase in enumerate(shown)]
+
+
+def _groups(names: Iterable[str]) -> str:
+    return listed([f"{name} × {count:,}" if count > 1 else name for name, count in Counter(names).items()])
+
+
+def _plants(setup: Setup, checked: list[Checked]) -> list[str]:
+    """A line for each table of plants, with the counts that the policies and the sweep give it."""
+    counts = [Counter(plant.group for plant in each.variant.setup.plants) for each in checked]
+    phrases = []
+    for group, plant in {plant.group: plant for plant in setup.plants}.items():
+        states, (least, most) = plant.dynamics.states, (end(each[group] for each in counts) for end in (min, max))
+        copies = f" × {least:,}{f' to {most:,}' * (most > least)}" * (most > 1)
+        name = "" if group == "plant" and not copies else f"{group}{copies}: "
+        phrases.append(f"{name}{plant.kind.kind}, {counted(len(states), 'state')}: {listed(states)}")
+    return phrases
+
+
+def _estimators(setup: Setup) -> list[str]:
+    """Where they are, unless that is the sink."""
+    nodes = Counter(plant.node for plant in setup.plants)
+    if set(nodes) == {setup.sink}:
+        return []
+    if len(setup.plants) <= 4:
+        return [listed([f"{f'{plant.name} ' * (len(setup.plants) > 1)}at {plant.node}" for plant in setup.plants])]
+    return [f"at {counted(len(nodes), 'node')}: {listed(list(nodes))}"]
 
 
 def _channel(channel: object) -> str:
@@ -84,9 +114,11 @@ def _channel(channel: object) -> str:
 
 
 def _silence(checked: list[Checked]) -> list[str]:
-    rules = ((each.variant.policy, Counter(each.found.silence.values())) for each in checked if each.found)
-    phrases = (f"{policy}: {rule}, for {counted(n, 'sensor')}" for policy, used in rules for rule, n in used.items())
-    return list(dict.fromkeys(phrases))
+    most: dict[tuple[str, str], int] = {}
+    for each in checked:
+        for rule, count in Counter(each.found.silence.values() if each.found else ()).items():
+            most[each.variant.policy, rule] = max(count, most.get((each.variant.policy, rule), 0))
+    return [f"{policy}: {rule}, for {counted(count, 'sensor')}" for (policy, rule), count in most.items()]
 
 
 def _undetectable(checked: list[Checked]) -> list[str]:
@@ -98,20 +130,24 @@ def _undetectable(checked: list[Checked]) -> list[str]:
 
 
 def routes(layout: Layout, policy: str) -> Grid:
-    """Each flow's way to its destination; of many, the longest."""
+    """Each flow's way to its destination. Of many, the longest, with one row for copies that fare alike."""
     flows, notes = layout.flows, []
+    alike: dict[Hashable, list[Flow]] = {}
+    for flow in flows:
+        likeness = flow.role, flow.key, *_journey(layout, flow)
+        alike.setdefault(likeness if len(flows) > _MOST_ROUTES else flow, []).append(flow)
+    groups = list(alike.values())
     if len(flows) > _MOST_ROUTES:
         mean = sum(len(layout.route(flow)) for flow in flows) / len(flows)
-        notes = [f"These are the longest of {len(flows):,} routes, which have {mean:.3g} hops on average."]
-        flows = sorted(flows, key=lambda flow: -len(layout.route(flow)))[:_MOST_ROUTES]
+        which = "These are the longest of" if len(groups) > _MOST_ROUTES else "There are"
+        notes = [f"{which} {len(flows):,} routes, with {mean:.3g} {'hop' if mean == 1 else 'hops'} on average."]
+        groups = sorted(groups, key=lambda group: -len(layout.route(group[0])))[:_MOST_ROUTES]
     rows = []
-    for flow in flows:
-        links = layout.route(flow)
-        nodes = [flow.node, *(link.target for link in links)]
+    for flow, *others in groups:
+        nodes = [flow.node, *(link.target for link in layout.route(flow))]
         nodes = nodes if len(nodes) <= _MOST_HOPS else [*nodes[:3], "…", *nodes[-2:]]
-        transit = sum(link.mean_delay + link.airtime(flow.bits) for link in links) / SECOND
-        figures = [str(len(links)), quantity(transit, "time"), percent(layout.delivery(flow))]
-        rows.append([flow.name + _ROLES.get(flow.role, ""), " → ".join(nodes), *figures])
+        name = flow.name + f" and {len(others):,} alike" * bool(others) + _ROLES.get(flow.role, "")
+        rows.append([name, " → ".join(nodes), *_journey(layout, flow)])
     notes += ["Transit is airtime and propagation, without waiting. Delivery counts only losses on the air."]
     headers = [
         "sensor" if all(flow.role == SAMPLE for flow in flows) else "flow",
@@ -121,6 +157,13 @@ def routes(layout: Layout, policy: str) -> Grid:
         "delivery",
     ]
     return Grid(headers, rows, f"Routes of {policy}", left=2, optional=["transit", "hops"], notes=notes)
+
+
+def _journey(layout: Layout, flow: Flow) -> list[str]:
+    """Its hops, transit and delivery."""
+    links = layout.route(flow)
+    transit = sum(link.mean_delay + link.airtime(flow.bits) for link in links) / SECOND
+    return [str(len(links)), quantity(transit, "time"), percent(layout.delivery(flow))]
 
 
 def loads(checked: list[Checked]) -> Grid:

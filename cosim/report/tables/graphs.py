@@ -7,6 +7,7 @@ import networkx as nx
 from cosim.report.text import Grid, counted, listed, quantity
 from cosim.routing.layout import Layout
 from cosim.scenario.values.fields import SECOND
+from cosim.study.cases import topology_of
 from cosim.study.results import Topology
 
 _MOST_FOR_DIAMETER = 300_000  # nodes times links
@@ -47,24 +48,22 @@ def summary(graph: nx.DiGraph, layout: Layout | None) -> Grid:
                 ends = dict.fromkeys(quantity(pick(values), dimension) for pick in (min, max))
                 rows.append([name, " to ".join(ends)])
     else:
-        longest = max(len(layout.route(sensor)) for sensor in layout.setup.sensors)
-        is_central = all(sensor.destination == layout.setup.sink for sensor in layout.setup.sensors)
-        end = "the sink" if is_central else "their estimators"
-        rows.append(["sink", layout.setup.sink])
-        rows.append(["sensors", f"{len(layout.setup.sensors):,}, up to {counted(longest, 'hop')} from {end}"])
+        setup = layout.setup
+        longest, homes = max(len(layout.route(each)) for each in setup.sensors), [each.node for each in setup.plants]
+        goal = "the sink" if set(homes) == {setup.sink} else "their estimators"
+        rows.append(["sink", setup.sink])
+        rows += [["estimators", f"{len(homes):,}, at {listed(list(dict.fromkeys(homes)))}"]] * (goal != "the sink")
+        rows.append(["sensors", f"{len(setup.sensors):,}, up to {counted(longest, 'hop')} from {goal}"])
     return Grid(["", ""], rows, left=2)
 
 
 def outline(graph: nx.DiGraph, layout: Layout | None) -> Topology:
     """What `cosim.report.figures.maps.draw` takes."""
-    return Topology(
-        nodes=list(graph),
-        positions={node: list(point) for node, point in nx.get_node_attributes(graph, "position").items()},
-        links=[[source, target, ""] for source, target in graph.edges],
-        sink=layout.setup.sink if layout else "",
-        sensors={sensor.name: sensor.node for sensor in layout.setup.sensors} if layout else {},
-        routes={node: link.target for node, link in layout.exits.items()} if layout else {},
-    )
+    if layout:
+        return topology_of(layout)
+    positions = {node: list(point) for node, point in nx.get_node_attributes(graph, "position").items()}
+    links = [[source, target, ""] for source, target in graph.edges]
+    return Topology(nodes=list(graph), positions=positions, links=links, sink="", sensors={}, routes={})
 
 
 def link_loads(layout: Layout) -> dict[tuple[str, str], float]:

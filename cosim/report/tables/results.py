@@ -6,6 +6,7 @@ from cosim.report.contests import Contest, contests, load_gauge
 from cosim.report.entries import Entry, conditions, entries, objective_in, shared_keys, varied
 from cosim.report.keys import Terms
 from cosim.report.metrics import Metric
+from cosim.report.plants import fleets, plant_metric
 from cosim.report.text import NOTHING, Grid, between, counted, figure_of, number, percent, quantity
 from cosim.study.results import Results, row_numbers
 from cosim.study.statistics.intervals import Gain
@@ -60,7 +61,9 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
     sure = any(math.isfinite(entry.margin[objective.name]) for entry in found)
     context = _context(found, objective)
     planned = [name for name in [f"planned_{objective.name}"] if _has(found, name)]
-    headers = ["policy", objective.name, *["±"] * sure, *planned, *["against the best"] * rivalry, *context]
+    served = fleets(results, found)
+    headers = ["policy", objective.name, *["±"] * sure, *planned, *["against the best"] * rivalry]
+    headers += [*["worst plant"] * bool(served), *context]
     rows: list[list[str]] = []
     strong, shown = set(), 0
     for contest in held:
@@ -74,12 +77,15 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
             cells["policy"] = name + _remark(entry, results, rivalry)
             cells["±"] = objective.show_margin(entry.margin[objective.name])
             cells["against the best"] = _standing(entry, contest)
+            cells["worst plant"] = served[entry].metric.show(served[entry].figure) if entry in served else NOTHING
             strong |= {len(rows)} if rivalry and entry is contest.best and entry.rank else set()
             rows.append([cells[header] for header in headers])
             shown += 1
         if shown == most:
             break
     notes = ["± is half the 95% interval." + _PAIRED * rivalry] if sure else []
+    if served:
+        notes.append(f"The worst plant is the one with the largest mean of {plant_metric(results).name}.")
     notes += [f"{len(found) - shown:,} more rows are in the summary table."] if shown < len(found) else []
     if not rivalry and keys:
         headers[0] = found[0].policy if len(results.manifest["policies"]) == 1 else "sweep point"

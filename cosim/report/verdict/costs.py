@@ -91,7 +91,7 @@ def _dearer(standings: Standings) -> str:
     if not pairs or not all(best.bitrate > _DEARER * rival.bitrate for best, rival in pairs):
         return ""
     mend = "To compare them at equal bit rate, sweep a period or a threshold."
-    return f"{pairs[0][0].policy} sends more than {pairs[0][1].policy}. {mend}"
+    return f"{pairs[0][0].policy} puts more bits on the air than {pairs[0][1].policy}. {mend}"
 
 
 def _rates(rates: list[float]) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from cosim.report.verdict import caveats, costs, tails
 from cosim.report.verdict.packet_savings import fewer_packets
 from cosim.report.verdict.standings import Standings
+from cosim.report.verdict.starvation import worst_served
 from cosim.report.verdict.sweeps import across_conditions, exceptions, trend
 from cosim.report.verdict.winner import at_one_point
 from cosim.study.results import Results
@@ -35,7 +36,8 @@ def judge(results: Results) -> Verdict:
         answer, gain, *points = trend(standings) or at_one_point(standings)
     if is_ranked:
         points += [caveats.replications(standings), *caveats.left_out(standings)]
-        points += [costs.at_equal_rate(standings), *tails.hidden_by_the_mean(standings), exceptions(standings)]
+        points += [costs.at_equal_rate(standings), *worst_served(standings)]
+        points += [*tails.hidden_by_the_mean(standings), exceptions(standings)]
     saving = fewer_packets(standings)
     if saving and manifest.get("certain"):  # In a replay with no network, sending everything wins of course.
         best = standings.contests[0].best

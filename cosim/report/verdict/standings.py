@@ -10,7 +10,7 @@ from dataclasses import replace
 from cosim.report.contests import Contest, contests
 from cosim.report.entries import Entry, conditions, entries, objective_in, varied
 from cosim.report.keys import Terms, term
-from cosim.report.text import counted, listed, percent
+from cosim.report.text import counted, listed, percent, times
 from cosim.study.results import Results
 
 _SAME_RATE = 0.02  # bit rates within this share of each other count as equal
@@ -99,8 +99,7 @@ class Standings:
             return ", on the same bit rate"
         if high < 1:
             return f", on {' to '.join(dict.fromkeys(map(percent, (low, high))))} of the bit rate"
-        times = (f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.{2 if ratio < 1.2 else 1}f}" for ratio in (low, high))
-        return f", on {' to '.join(dict.fromkeys(times))} times the bit rate"
+        return f", on {' to '.join(dict.fromkeys(map(times, (low, high))))} times the bit rate"
 
 
 def is_same_rate(first: float, second: float) -> bool:

@@ -28,7 +28,7 @@ def at_one_point(standings: Standings) -> list[str]:
         if rival and rival.saving.high <= 0:
             clear = f"{'They clearly beat' if several else 'It clearly beats'} {standings.rival(rival, contest)}, "
             clear += f"with {objective.lead(rival.saving.reversed())}."
-        return [f"{standings.best} so far: {choice}.", f"{doubt}.", level, so_far, clear, alike]
+        return [f"{standings.best} so far: {choice}.", f"{doubt}.", level, alike, clear, so_far]
     if rival:
         gain = f"{it_has} {objective.lead(rival.saving.reversed())} than {standings.rival(rival, contest)}"
         bill = "" if standings.shares_one_rate() else standings.bill([(best, rival)])
