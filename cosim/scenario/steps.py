@@ -14,6 +14,7 @@ import numpy as np
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, square_root
 from cosim.numerics.discretize import discretize
+from cosim.scenario.parts import parts_of
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND, show_time
 
@@ -74,9 +75,9 @@ def own_step(setup: Setup, noise_step: int) -> int:
 
 
 def _different(setup: Setup) -> list[Setup]:
-    """A plant for each way of being sampled. Only its sensors' phases against each other matter."""
+    """A plant, or a part of one, for each way of being sampled. Only its sensors' phases against each other matter."""
     found = {}
-    for alone, _ in setup.by_plant:
+    for alone in (part.setup for whole, _ in setup.by_plant for part in parts_of(whole)):
         if sensors := alone.sensors:
             timings = tuple((each.random_phase, each.phase - sensors[0].phase) for each in sensors)
             found[alone.likeness, timings] = alone
