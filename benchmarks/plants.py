@@ -45,4 +45,8 @@ def measure() -> Iterator[Row]:
     (many, run), (one, _) = race(lambda: cosim.simulate(fleet), lambda: cosim.simulate(lone), rounds=2)
     each = 1e6 / run.summary["packets_sent"]
     measured = f"{many / one:.2f} times the time ({many * each:.1f} µs, {one * each:.1f} µs)"
-    yield "a packet of 5,000 scalar plants, loading included, beside one plant with those sensors", measured, "at most 3"
+    yield (
+        "a packet of 5,000 scalar plants, loading included, beside one plant with those sensors",
+        measured,
+        "at most 3",
+    )

@@ -3,11 +3,11 @@
 It shares the scenario, the routes and the random streams with the real engine, and nothing else.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 from cosim.numerics.arrays import square_root
 from cosim.numerics.streams import Streams
@@ -30,16 +30,27 @@ class Packet:
 
 
 def simulate(setup, replication):
-    """The sensors' packets, and the truth, the estimate and its covariance at every tick."""
+    """The sensors' packets, and at every tick the truth, the estimate and its covariance, of all plants in a row."""
     streams = Streams(setup.seed, replication)
     setup = setup.with_phases(streams)
-    truth = plant_path(setup, streams)
-    packets = [p for i, sensor in enumerate(setup.sensors) for p in sensor_packets(i, sensor, truth, setup, streams)]
+    plants = [alone(setup, plant) for plant in setup.plants]
+    truths = {plant.only.name: plant_path(plant, streams) for plant in plants}
+    packets = [p for i, s in enumerate(setup.sensors) for p in sensor_packets(i, s, truths[s.plant], setup, streams)]
     packets = [packet for packet in packets if packet.handed < setup.duration]
     delivered = PlainNetwork(setup, streams).carry(packets + traffic_packets(setup, streams))
-    model = *setup.model.transition(setup.step), push(setup.model, setup.model.u, setup.step)
-    means, covariances = zip(*(estimate(setup, *model, delivered, tick) for tick in range(setup.ticks)), strict=True)
-    return packets, truth, np.array(means), np.array(covariances)
+    estimates = []
+    for plant in plants:
+        own = [packet for packet in delivered if setup.sensors[packet.source].plant == plant.only.name]
+        model = *plant.model.transition(setup.step), push(plant.model, plant.model.u, setup.step)
+        estimates.append([estimate(plant, *model, own, tick) for tick in range(setup.ticks)])
+    means = [np.concatenate([x for x, _ in tick]) for tick in zip(*estimates, strict=True)]
+    covariances = [block_diag(*(P for _, P in tick)) for tick in zip(*estimates, strict=True)]
+    return packets, np.hstack(list(truths.values())), np.array(means), np.array(covariances)
+
+
+def alone(setup, plant):
+    """It keeps every sensor, so that packets' sources still find theirs."""
+    return replace(setup, plants=(plant,))
 
 
 def push(dynamics, steps, step):
@@ -56,9 +67,9 @@ def push(dynamics, steps, step):
 def plant_path(setup, streams):
     plant = setup.dynamics
     F, Q = plant.transition(setup.step)
-    start, spread, noise = square_root(plant.P0), square_root(Q), streams.generator("plant")
+    start, spread, noise = square_root(plant.P0), square_root(Q), streams.generator("plant", *setup.only.stream)
     drive = push(plant, plant.u, setup.step) + push(plant, plant.disturbance, setup.step)
-    path = [plant.x0 + start @ streams.generator("start").standard_normal(start.shape[1])]
+    path = [plant.x0 + start @ streams.generator("start", *setup.only.stream).standard_normal(start.shape[1])]
     while len(path) < setup.ticks:
         path.append(F @ path[-1] + drive + spread @ noise.standard_normal(spread.shape[1]))
     return np.array(path)

@@ -1,7 +1,9 @@
 """Scenarios for tests: small builders, and Hypothesis strategies."""
 
+import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 import cosim
 from cosim.engine.record import Trace
@@ -135,3 +137,37 @@ def scenarios(draw, triggers=PLAIN_TRIGGERS, silences=("ignore", "uniform"), lat
         "traffic": draw(st.dictionaries(st.just("others"), traffic)),
         "estimator": draw(estimator),
     }
+
+
+@st.composite
+def fleets(draw):
+    """Several plants, some of them copies, with estimators at any node."""
+    document, nodes = draw(scenarios()), ["0", "1", "2", "3"]
+    document["plants"], document["sensors"] = {}, {}
+    own = {"node": st.sampled_from(nodes), "late": pick("replay", "discard"), "horizon": st.just("35 ms")}
+    for name in "ab"[: draw(st.integers(1, 2))]:
+        plant = draw(st.sampled_from(PLANTS))
+        copies = draw(pick({}, {"count": 2}, {"count": 2, "members": {f"{name}_1": {"Q": 0.3}}}))
+        document["plants"][name] = plant | copies | {"estimator": draw(st.fixed_dictionaries({}, optional=own))}
+        for i in range(draw(st.integers(name == "a", 2))):
+            sensor = draw(sensors(len(plant["A"]), nodes, PLAIN_TRIGGERS))
+            document["sensors"][f"{name}{i}"] = sensor | {"plant": name}
+    return {key: value for key, value in document.items() if key != "plant"}
+
+
+@st.composite
+def uncoupled_plants(draw, triggers=PLAIN_TRIGGERS, silences=("ignore", "uniform")):
+    """One plant whose states, in any order, fall into parts. Some of those have no sensor."""
+    document = draw(scenarios(silences=silences))
+    blocks = [*draw(st.lists(st.sampled_from(PLANTS[:2]), min_size=1, max_size=2)), OSCILLATOR, OSCILLATOR]
+    ends = np.cumsum([len(block["A"]) for block in blocks])
+    order = draw(st.permutations(range(ends[-1])))
+    A, Q = block_diag(*(block["A"] for block in blocks)), np.hstack([block["Q"] for block in blocks])
+    document["plant"] = {"A": A[np.ix_(order, order)], "Q": Q[order], "u": [0.5] * len(A), "x0": list(order)}
+    document["sensors"] = {}
+    for i, part in enumerate(draw(st.lists(st.integers(0, len(blocks) - 1), min_size=1, max_size=4))):
+        size = len(blocks[part]["A"])
+        sensor = draw(sensors(size, ["0", "1", "2", "3"], triggers))
+        rows = np.pad(sensor["C"], ((0, 0), (ends[part] - size, ends[-1] - ends[part])))
+        document["sensors"][f"s{i}"] = sensor | {"C": rows[:, order]}
+    return document

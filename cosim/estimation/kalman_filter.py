@@ -37,7 +37,7 @@ class KalmanFilter(Filter):
         known = silence_bands(setup, site.layout)
         bands = {i: known[each] for i, each, rule in ruled if rule == "truncated"}
         held = {i: cast(Floats, each.trigger.uniform_variance(each)) for i, each, rule in ruled if rule == "uniform"}
-        model = build_model(setup, bands, held, factored=setup.factored)
+        model = build_model(setup, bands, held)
         watch, tracking = build_event_sensors(setup, model, bands, held)
         state, belief, memory = new_state(model, watch)
         size = len(model.x0)

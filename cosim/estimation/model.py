@@ -73,8 +73,19 @@ class Model:
         return _widen(rows, len(self.x0), start)
 
 
-def build_model(setup: Setup, bands: dict[int, Band], held: dict[int, Floats], *, factored: bool) -> Model:
+def build_model(setup: Setup, bands: dict[int, Band], held: dict[int, Floats]) -> Model:
     """`bands` are those of the sensors under the truncated rule, and `held` the variances of the uniform rule."""
+    has_areas = any(band.centre is Centre.AREA for band in bands.values())
+    if held or has_areas or any(sensor.trigger.sends_estimates for sensor in setup.sensors):
+        return _build(setup, bands, held)
+    return setup.derived(_of_the_plant_alone)
+
+
+def _of_the_plant_alone(setup: Setup) -> Model:
+    return _build(setup, {}, {})
+
+
+def _build(setup: Setup, bands: dict[int, Band], held: dict[int, Floats]) -> Model:
     plant, n = setup.model, len(setup.model.states)
     gains = {i: s.trigger.local_gains(s, setup) for i, s in enumerate(setup.sensors) if s.trigger.sends_estimates}
     local = {i: n * place for place, i in enumerate(gains, 1)}
@@ -94,7 +105,7 @@ def build_model(setup: Setup, bands: dict[int, Band], held: dict[int, Floats], *
     exact_locally = any(
         are_exact(Q, *independent_rows(setup.sensors[i].C, setup.sensors[i].believed_R)[1:]) for i in gains
     )
-    factored = factored or exact_locally or needs_factor(Q, *plain)
+    factored = setup.factored or exact_locally or needs_factor(Q, *plain)
     return Model(
         states=n,
         copies=copies,

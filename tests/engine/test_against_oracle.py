@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import oracle
-from tests.scenarios import OSCILLATOR, pick, scenarios, setup_of, traced, walk
+from tests.scenarios import OSCILLATOR, fleets, pick, scenarios, setup_of, traced, uncoupled_plants, walk
 
 
 def mean_age(setup, packets, index):
@@ -56,6 +56,12 @@ def compare(setup, blocks):
 @given(scenarios(), pick(None, None, "35 ms"), st.integers(1, 30))
 def test_the_fast_engine_gives_the_plain_engines_packets_and_estimates(document, horizon, block):
     compare(setup_of(document, {"estimator.horizon": horizon}), [None, block])
+
+
+@settings(max_examples=25)
+@given(st.one_of(fleets(), uncoupled_plants()), st.integers(1, 30))
+def test_so_it_does_for_several_plants_and_for_uncoupled_parts(document, block):
+    compare(setup_of(document | {"duration": "345 ms"}), [None, block])
 
 
 @pytest.mark.parametrize("states", [2, 12])
