@@ -1,6 +1,6 @@
 """A scenario that states its `step` keeps its seeded results from release to release.
 
-seeded_figures.csv has replication 0 of each shipped policy, at the middle of its sweep, as release 4ce0636 gave it.
+seeded_figures.csv has replication 0 of each shipped policy, at the middle of its sweep, as its first release gave it.
 A row may be added for a new policy. One changes only if it was wrong, and the commit then says why.
 """
 
