@@ -187,6 +187,7 @@ def simulate(
     replication = whole(replication, "replication", 0, 2 * limits.RUNS)
     every = int(trace) if isinstance(trace, bool) else whole(trace, "trace", 1, limits.TICKS)
     variant, notes = first_variant(loaded, policy)
+    variant = variant.in_replication(replication)
     case = prepare(variant, solve(variant))
     assert case.setup
     job = Job(case.setup, replication, Trace(every=every, packets_every=every) if every else None)

@@ -15,6 +15,7 @@ from cosim.scenario.overrides import pinning, sweeps
 from cosim.scenario.overrides.application import Document, apply
 from cosim.scenario.overrides.edits import GROUPED
 from cosim.scenario.overrides.provenance import Origin
+from cosim.scenario.random_networks import SEED_KEY, RandomNetworks, random_networks, with_seed
 from cosim.scenario.resolve import Parsed, parse_document, resolve
 from cosim.scenario.setup import KindSettings, Setup
 from cosim.scenario.values import limits
@@ -41,6 +42,7 @@ class Variant:
     setup: Setup
     planner: PlannerKind | None  # the policy's `plan`, not yet applied
     inputs: Inputs
+    networks: RandomNetworks | None = None  # if each replication has its own; `setup` then has the first one's
 
     @property
     def policy(self) -> str:
@@ -75,7 +77,18 @@ class Variant:
         with self.origin.blamed():
             parsed = parse_document(apply(self.document, plain(overrides)), self.inputs)
             setup = resolve(parsed, self._step)
-        return replace(self, document=_standalone(parsed, self._step), setup=setup, planner=parsed.tables.plan)
+            if networks := random_networks(setup):
+                setup = resolve(with_seed(parsed, networks.seed_of(0)), self._step)
+        document = _standalone(parsed, self._step)
+        return replace(self, document=document, setup=setup, planner=parsed.tables.plan, networks=networks)
+
+    def in_replication(self, replication: int) -> Self:
+        """Itself, unless each replication has its own network: then an ordinary variant, on that network."""
+        if self.networks is None:
+            return self
+        with self.origin.blamed():
+            seed = self.networks.seed_of(replication)
+        return replace(self.override({SEED_KEY: seed}), planner=self.planner)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,7 +178,8 @@ def from_document(
             setup = resolve(each, step)
         with located(file=file):
             _require_room(setup, count)
-        found.append(Variant(origin, _standalone(each, step), setup, each.tables.plan, inputs))
+        found.append(Variant(origin, _standalone(each, step), setup, each.tables.plan, inputs, random_networks(setup)))
+    found = _on_first_networks(found)
     applied = (plain(settings),) if settings else ()
     warnings = [
         *(text for each in applied for text in pinning.in_vain(each, sweep, policies, base)),
@@ -176,6 +190,20 @@ def from_document(
     replications = parsed[0][1].tables.replications
     distinct = tuple(dict.fromkeys(warnings))
     return Scenario(name, replications, distinct, whole, file, inputs, tuple(found), applied, objective)
+
+
+def _on_first_networks(found: list[Variant]) -> list[Variant]:
+    """Those with a network for each replication share it with their rivals, at the same point of the study's sweep."""
+    rivals: dict[str, set[RandomNetworks]] = {}
+    for variant in found:
+        if variant.networks:
+            rivals.setdefault(repr(variant.origin.shared), set()).add(variant.networks)
+    shared = {(point, each): each.among(all_there) for point, all_there in rivals.items() for each in all_there}
+    for place, variant in enumerate(found):
+        if variant.networks:
+            variant = replace(variant, networks=shared[repr(variant.origin.shared), variant.networks])
+            found[place] = replace(variant, setup=variant.in_replication(0).setup)
+    return found
 
 
 def _setup_of(document: Document, inputs: Inputs, step: Fraction) -> Setup:

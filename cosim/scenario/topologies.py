@@ -1,20 +1,22 @@
 """The kinds of topology: a file, a graph written out, and the generators."""
 
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import networkx as nx
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo, WithJsonSchema, model_validator
 
-from cosim.errors import ScenarioError, located
+from cosim.errors import ScenarioError, located, suggest
 from cosim.files.graphs.positions import OnGlobe
 from cosim.files.graphs.topologies import read_topology
 from cosim.numerics.streams import Streams
 from cosim.scenario.kinds import Kind, register
 from cosim.scenario.tables import LinkTable, Positions
 from cosim.scenario.values import fields, limits
-from cosim.scenario.values.fields import SECOND, Count, Flag, Length, Name, Names, PositiveCount
+from cosim.scenario.values.fields import SECOND, Flag, Length, Name, Names, PositiveCount
 from cosim.scenario.values.inputs import Context
+
+EACH_REPLICATION = "replication"
 
 
 class Topology(Kind):
@@ -154,6 +156,17 @@ class Grid(Topology):
         return _numbered(positions, nx.convert_node_labels_to_integers(grid).edges)
 
 
+def _seed(value: Any) -> int | str:
+    if isinstance(value, str) and (word := value.strip().casefold()).isalpha():
+        if word != EACH_REPLICATION:
+            raise ScenarioError(f"{value!r} is not a seed", suggest(value, [EACH_REPLICATION, "0", "1", "2"]))
+        return word
+    return fields.not_negative(fields.integer(value))
+
+
+_SEED = WithJsonSchema({"anyOf": [{"type": "integer", "minimum": 0}, {"const": EACH_REPLICATION}]})
+
+
 @register("random_geometric")
 class RandomGeometric(Topology):
     """Nodes scattered over a square of side `size`, linked within `radius`. Its own `seed` fixes the draw."""
@@ -161,12 +174,15 @@ class RandomGeometric(Topology):
     nodes: PositiveCount
     radius: Length
     size: Length = 1.0
-    seed: Count = 0
+    seed: Annotated[int | str, PlainValidator(_seed), _SEED] = 0
+    """Or "replication", for a new network in each, in which every sensor has a route."""
 
     def graph(self) -> nx.DiGraph:
         from scipy.spatial import KDTree  # slow to load, and seldom needed
 
         _require_size(self.nodes)
+        if isinstance(self.seed, str):  # A stand-in, until `cosim.scenario.random_networks` has chosen a seed.
+            return Line(nodes=self.nodes, spacing=self.size / self.nodes).graph()
         positions = Streams(self.seed, 0).generator("topology").random((self.nodes, 2)) * self.size
         tree = KDTree(positions)
         if tree.count_neighbors(tree, self.radius) > 20 * limits.NODES:

@@ -5,7 +5,7 @@ import platform
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -15,13 +15,12 @@ import pandas as pd
 
 from cosim import __version__
 from cosim.engine.record import Record
-from cosim.plant.recording.replay import is_certain
 from cosim.scenario.overrides.sweeps import read_sweep
 from cosim.scenario.scenario import Scenario
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.keys import join
 from cosim.study import frames, notices
-from cosim.study.cases import Case
+from cosim.study.cases import Case, draws_nothing, on_all_networks
 from cosim.study.results import (
     DETAILS,
     FORMAT_VERSION,
@@ -52,6 +51,7 @@ class Design:
     cases: Sequence[Case]
     fingerprints: Sequence[str]
     replications: int
+    on_own_networks: Mapping[tuple[int, int], Case] = field(default_factory=dict)  # of later replications, if drawn
     stopping: Stopping | None = None
 
     def keys(self) -> frames.Keys:
@@ -65,10 +65,11 @@ def assemble(design: Design, outcomes: Mapping[tuple[int, int], Outcome], warnin
     ordered = {run: outcomes[run] for run in sorted(outcomes)}
     records = {run: outcome for run, outcome in ordered.items() if isinstance(outcome, Record)}
     failures = {run: outcome for run, outcome in ordered.items() if isinstance(outcome, str)}
-    runs = frames.runs_table(keys, records, [case.answer.planned_mse for case in design.cases])
+    answers = [design.on_own_networks.get(run, design.cases[run[0]]).answer for run in records]
+    runs = frames.runs_table(keys, records, [answer.planned_mse for answer in answers])
     values = summary.figures(keys, runs, [place for place, _ in records])
     objective = design.scenario._objective
-    cases, tails = _with_tails(design.cases, records, objective.name)
+    cases, tails = _with_tails(_with_all_networks(design), records, objective.name)
     warnings = [
         *notices.about_failures(list(failures.values()), len(outcomes)),
         *warnings,
@@ -98,6 +99,13 @@ def assemble(design: Design, outcomes: Mapping[tuple[int, int], Outcome], warnin
         **{name: stacked(name, "tables") for name in DETAILS},
         **{name: stacked(name, "traces") for name in TRACES},
     )
+
+
+def _with_all_networks(design: Design) -> list[Case]:
+    others = defaultdict(list)
+    for (place, _), case in sorted(design.on_own_networks.items()):
+        others[place].append(case)
+    return [on_all_networks(case, others[place]) for place, case in enumerate(design.cases)]
 
 
 def _with_tails(
@@ -151,6 +159,8 @@ def _manifest(design: Design, keys: frames.Keys, warnings: list[str]) -> Manifes
         )
         if case.variant.setup.duration != setup.duration:
             notes["duration"] = case.variant.setup.duration / SECOND
+        if networks := case.variant.networks:
+            notes["topology_seeds"] = [networks.seeds.get(each) for each in range(design.replications)]
         variants.append(notes)
     manifest = Manifest(
         format_version=FORMAT_VERSION,
@@ -170,7 +180,7 @@ def _manifest(design: Design, keys: frames.Keys, warnings: list[str]) -> Manifes
         topologies=topologies,
         scored=list(dict.fromkeys(name for alone, _ in setup.by_plant for name in alone.plant.scored(alone).names)),
         notes=list(setup.notes),
-        certain=all(is_certain(case.variant.setup) for case in design.cases),
+        certain=all(draws_nothing(case.variant) for case in design.cases),
         warnings=warnings,
     )
     if design.stopping:

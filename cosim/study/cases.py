@@ -1,12 +1,15 @@
 """A variant made ready to run: planned, and checked."""
 
 import math
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cosim.engine.preflight import preflight
 from cosim.engine.tails import UnstableMode
 from cosim.planning.base import Infeasible, Proposal
+from cosim.plant.recording.replay import is_certain
 from cosim.routing.flows import COMMAND
 from cosim.routing.layout import Layout
 from cosim.scenario.scenario import Variant
@@ -38,6 +41,11 @@ class Case:
     unstable: list[UnstableMode] = field(default_factory=list)
 
 
+def draws_nothing(variant: Variant) -> bool:
+    """Whether every replication is sure to be the same."""
+    return variant.networks is None and is_certain(variant.setup)
+
+
 def solve(variant: Variant) -> Answer:
     """Run the variant's planner, if it has one. This raises `Infeasible`."""
     if variant.planner is None:
@@ -57,12 +65,29 @@ def answer_or_reason(variant: Variant) -> Answer:
 def prepare(variant: Variant, answer: Answer) -> Case:
     if answer.infeasible:
         return Case(variant, answer)
-    setup = variant.override(answer.overrides).setup if answer.overrides else variant.setup
+    setup = variant.in_replication(0).override(answer.overrides).setup if answer.overrides else variant.setup
     with variant.origin.blamed():
         ahead = preflight(setup)
     added = [warning for warning in setup.warnings if warning not in variant.setup.warnings]
     warnings = [*answer.warnings, *added, *ahead.warnings]
     return Case(variant, answer, setup, ahead.loads, ahead.silence, topology_of(ahead.layout), warnings, ahead.unstable)
+
+
+def on_all_networks(first: Case, others: Iterable[Case]) -> Case:
+    """The first replication's case, with each further kind of warning, and the heaviest tails, of other networks."""
+    warnings = {_kind(warning): warning for warning in (*first.variant.setup.warnings, *first.warnings)}
+    known, unstable = len(warnings), list(first.unstable)
+    for case in others:
+        unstable += case.unstable[:1]
+        for warning in (*case.variant.setup.warnings, *case.warnings):
+            warnings.setdefault(_kind(warning), f"In some of the random networks: {warning}")
+    unstable.sort(key=lambda mode: mode.tail_index)
+    return replace(first, warnings=[*first.warnings, *list(warnings.values())[known:]], unstable=unstable)
+
+
+def _kind(warning: str) -> str:
+    """Its last words, which name neither nodes nor figures."""
+    return " ".join(re.sub(r"'[^']*'|[\d.,%]+", "", warning).split()[-6:])
 
 
 def topology_of(layout: Layout) -> Topology:

@@ -98,13 +98,13 @@ def text(values: Iterable[str]) -> Any:
 
 
 def runs_table(keys: Keys, records: Mapping[tuple[int, int], Record], planned: Sequence[float]) -> pd.DataFrame:
-    """`records` is by the variant's place and the replication, in order. `planned` has each variant's planned error."""
+    """`records` is by the variant's place and the replication, in order. `planned` has each one's planned error."""
     places = [place for place, _ in records]
     columns = {"replication": np.array([replication for _, replication in records], dtype=np.int64)}
     for name in SUMMARY_COLUMNS:
         values = [record.summary.get(name, np.nan) for record in records.values()]
         columns[name] = np.array(values, dtype=np.int64 if name.startswith("packets_") else float)
-    columns["planned_mse"] = np.array(planned, dtype=float)[places]
+    columns["planned_mse"] = np.array(planned, dtype=float)
     return keys.before(places, columns)
 
 

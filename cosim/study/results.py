@@ -54,6 +54,7 @@ class VariantNotes(TypedDict):
     loads: dict[str, list[float]]  # offered to each channel: with event triggers silent, and sending all they can
     silence: dict[str, str]  # the rule that each event-triggered sensor's silence got
     topology: int | None  # its place in `topologies`
+    topology_seeds: NotRequired[list[int | None]]  # if each replication has its own; the rest is then of the first
     reference: int | None  # the place in `variants` of the one that its differences are taken from
 
 

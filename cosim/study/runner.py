@@ -8,15 +8,15 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
-from cosim.plant.recording.replay import is_certain
+from cosim.errors import ScenarioError
 from cosim.scenario.scenario import Scenario, variants
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 from cosim.study.assemble import Design, assemble
-from cosim.study.cases import Answer, Case, answer_or_reason, prepare
+from cosim.study.cases import Answer, Case, answer_or_reason, draws_nothing, prepare
 from cosim.study.results import Results, Stopping
 from cosim.study.running.executors import Executor
-from cosim.study.running.jobs import Job, Outcome, from_plain, to_plain
+from cosim.study.running.jobs import Job, Outcome, from_plain, reason, to_plain
 from cosim.study.running.progress import Report
 from cosim.study.stopping import CAP, Precision, account, reason_to_stop
 from cosim.study.storing.fingerprints import STUDY, Identity, fingerprint, identify
@@ -34,6 +34,8 @@ class Runner:
         self._scenario, self._source, self._precision = scenario, source, precision
         self._variants = variants(scenario)
         self._fingerprints = [fingerprint(variant) for variant in self._variants]
+        self._answers: dict[Run, Answer] = {}  # the plans, each under the replication on whose network it was made
+        self._on_own_networks: dict[Run, Case] = {}
         self._looks = precision.looks if precision else [scenario.replications]
 
     def identity(self) -> Identity:
@@ -41,8 +43,8 @@ class Runner:
         return identify(STUDY, self._scenario, fingerprints, self._looks[-1])
 
     def run(self, executor: Executor, report: Report, folder: Folder | None, warnings: Sequence[str] = ()) -> Results:
-        answers, records = self._recall(folder) if folder and folder.resumes else ({}, {})
-        cases = self._plan(answers, folder)
+        self._answers, records = self._recall(folder) if folder and folder.resumes else ({}, {})
+        cases = self._plan(folder)
         traced = _traced(cases)
         # An extension may move the point that is traced.
         outcomes: dict[Run, Outcome] = {
@@ -53,19 +55,18 @@ class Runner:
         # A folder's tables never lose replications.
         for replications in (count for count in self._looks if not folder or count >= folder.published):
             # Replication by replication, so that a study that is cut short has treated every policy alike.
-            wanted = {
-                (place, replication): Job(
-                    case.setup, replication, preview(case.setup) if (place, replication) in traced else None
-                )
-                for replication in range(replications)
-                for place, case in enumerate(cases)
-                if case.setup
-            }
+            runs = [(place, each) for each in range(replications) for place, case in enumerate(cases) if case.setup]
+            wanted: dict[Run, Job] = {}
+            for run in runs:
+                if isinstance(setup := self._setup_of(run, cases[run[0]], folder), str):
+                    outcomes[run] = setup
+                else:
+                    wanted[run] = Job(setup, run[1], preview(setup) if run in traced else None)
             self._make(wanted, outcomes, executor, report, folder)
-            results = self._assemble(cases, {run: outcomes[run] for run in wanted}, replications, warnings)
-            if self._precision and (reason := reason_to_stop(results, self._precision)):
-                results.manifest["stopping"]["reason"] = reason
-                if reason == CAP:
+            results = self._assemble(cases, {run: outcomes[run] for run in runs}, replications, warnings)
+            if self._precision and (why := reason_to_stop(results, self._precision)):
+                results.manifest["stopping"]["reason"] = why
+                if why == CAP:
                     results.manifest["warnings"].insert(0, f"{account(results.manifest)} {_BEYOND_THE_CAP}")
                 break
         return results
@@ -90,36 +91,55 @@ class Runner:
     def _assemble(
         self, cases: list[Case], outcomes: dict[Run, Outcome], count: int, warnings: Sequence[str]
     ) -> Results:
-        design = Design(self._scenario, self._source, cases, self._fingerprints, count)
+        design = Design(self._scenario, self._source, cases, self._fingerprints, count, self._on_own_networks)
         if asked := self._precision:
             stopping = Stopping(precision=asked.share, cap=asked.cap, looks=len(self._looks), reason="")
             design = replace(design, stopping=stopping)
-        unsure = count == 1 and not all(is_certain(case.variant.setup) for case in cases)
+        unsure = count == 1 and not all(map(draws_nothing, self._variants))
         return assemble(design, outcomes, [*warnings, *[ONE_REPLICATION] * unsure])
 
-    def _recall(self, folder: Folder) -> tuple[dict[int, Answer], dict[Run, Record]]:
+    def _recall(self, folder: Folder) -> tuple[dict[Run, Answer], dict[Run, Record]]:
         answers, records = {}, {}
         places = {each: place for place, each in enumerate(self._fingerprints)}
         for entry in folder.journal.read():
             if (place := places.get(entry["variant"])) is None:
                 continue
             if "plan" in entry:
-                answers[place] = Answer(**entry["plan"])
+                answers[place, entry.get("replication", 0)] = Answer(**entry["plan"])
             elif entry["record"]["summary"].keys() >= set(SUMMARY_COLUMNS):  # An earlier release's run lacks some.
                 records[place, entry["replication"]] = from_plain(entry["record"])
         return answers, records
 
-    def _plan(self, known: dict[int, Answer], folder: Folder | None) -> list[Case]:
+    def _plan(self, folder: Folder | None) -> list[Case]:
         """A planner may still find bad input, so the folder is left as it is until all have answered."""
-        new = {place: answer_or_reason(each) for place, each in enumerate(self._variants) if place not in known}
-        answers = known | new
-        cases = [prepare(variant, answers[place]) for place, variant in enumerate(self._variants)]
+        new = {
+            (place, 0): answer_or_reason(variant.in_replication(0) if variant.planner else variant)
+            for place, variant in enumerate(self._variants)
+            if (place, 0) not in self._answers
+        }
+        self._answers |= new
+        cases = [prepare(variant, self._answers[place, 0]) for place, variant in enumerate(self._variants)]
         if folder:
             folder.begin()
-            for place, answer in new.items():
+            for (place, _), answer in new.items():
                 if self._variants[place].planner:
                     self._keep(folder, place, plan=asdict(answer))
         return cases
+
+    def _setup_of(self, run: Run, first: Case, folder: Folder | None) -> Setup | str:
+        """What a run simulates, or why it cannot. A replication that has its own network has its own plan too."""
+        (place, replication), case = run, self._on_own_networks.get(run, first)
+        if first.variant.networks and replication and case is first:
+            try:
+                variant = first.variant.in_replication(replication)
+                if run not in self._answers:
+                    self._answers[run] = answer_or_reason(variant)
+                    if folder and variant.planner:
+                        self._keep(folder, place, replication=replication, plan=asdict(self._answers[run]))
+                case = self._on_own_networks[run] = prepare(variant, self._answers[run])
+            except ScenarioError as error:
+                return reason(error)
+        return case.setup or f"There is no plan for this replication's network: {case.answer.infeasible}"
 
     def _keep(self, folder: Folder, place: int, **entry: Any) -> None:
         folder.journal.add({"variant": self._fingerprints[place], **entry})

@@ -3,9 +3,12 @@
 import json
 import shlex
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+from cosim.errors import ScenarioError
 from cosim.scenario.overrides.sweeps import column_value
+from cosim.scenario.random_networks import SEED_KEY
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.values.keys import assignment, join, split
 
@@ -43,6 +46,9 @@ def inline(value: Any) -> str:
 def command(scenario: Scenario, source: str, variant: Variant, replication: int | None) -> str:
     """What repeats one run: a shell command, or a line of Python if the scenario is in no file."""
     pins = _pins(variant)
+    if variant.networks and variant.networks.rivals and variant.origin.own:  # Pinning its sweep takes rivals away.
+        with suppress(ScenarioError):
+            pins[f"{join('policies', variant.policy)}.{SEED_KEY}"] = variant.networks.seed_of(replication or 0)
     if not source:
         loaded = f"cosim.load(scenario, {pins!r})" if pins else "scenario"
         return f"cosim.simulate({loaded}, policy={variant.policy!r}, replication={replication or 0})"

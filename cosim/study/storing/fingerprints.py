@@ -37,6 +37,8 @@ def fingerprint(variant: Variant, *more: Any) -> str:
     order = [list(document.get(section, ())) for section in _ORDERED]
     plan = variant.planner and [variant.planner.kind, vars(variant.planner)]
     own_code = sorted({_code(kind) for kind in _own_kinds([document, plan])})
+    if variant.networks and variant.networks.rivals:  # They have a say in which draws are kept.
+        more = (*more, sorted(map(repr, variant.networks.rivals)))
     text = json.dumps(
         [variant.policy, variant.point, document, order, plan, own_code, more], sort_keys=True, default=_plain
     )

@@ -39,9 +39,11 @@ class Measurements:
         jobs: dict[tuple[Point, int], Job] = {}
         for point in points:
             try:
-                setup = self._variant_at(point).setup
-                preflight(setup)
-                jobs |= {(point, each): Job(setup, each) for each in replications}
+                variant = self._variant_at(point)
+                setups = {each: variant.in_replication(each).setup for each in replications}
+                for setup in dict.fromkeys(setups.values()):
+                    preflight(setup)
+                jobs |= {(point, each): Job(setup, each) for each, setup in setups.items()}
             except ScenarioError as error:  # Such as a packet that is too long for its slot.
                 self.runs |= {(point, each): f"{error.key}: {error.problem}" for each in replications}
         due = [run for run in jobs if run not in self.runs]

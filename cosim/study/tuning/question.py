@@ -9,12 +9,12 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
-from cosim.plant.recording.replay import is_certain
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.values.columns import COLUMNS, Column, column
 from cosim.scenario.values.fields import SECOND, show_time
 from cosim.scenario.values.keys import join, split
 from cosim.scenario.values.settings import shown
+from cosim.study.cases import draws_nothing
 from cosim.study.notices import counted
 from cosim.study.tuning.requirements import Check, Requirement, read_requirement, spell
 from cosim.study.tuning.space import Axis
@@ -137,7 +137,7 @@ def _measurable(named: Column, variant: Variant) -> Column:
 
 def _require_testable(requirement: Requirement, scenario: Scenario, variant: Variant) -> None:
     _measurable(requirement.column, variant)
-    if scenario.replications < 2 and not is_certain(variant.setup):
+    if scenario.replications < 2 and not draws_nothing(variant):
         raise ScenarioError("one replication gives no confidence", "Set `replications` to 10, say.")
     duration = variant.setup.duration
     if requirement.column.name == "first_death" and requirement.limit >= duration / SECOND:

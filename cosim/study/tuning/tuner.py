@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from cosim.errors import ScenarioError
 from cosim.planning.base import Infeasible
-from cosim.scenario.scenario import Scenario, Variant, from_document
+from cosim.scenario.scenario import Scenario, Variant, from_document, variants
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import SECOND, show_time
 from cosim.study.cases import solve
@@ -90,6 +91,10 @@ class Tuner:
         rivals = self.scenario(start=self._planned, tuned=self.overrides(winner))
         if self._question.objective not in (None, rivals._objective.name):
             rivals = rivals.set({"objective": self._question.objective})
+        # The winner was confirmed on random networks in which the start had no say.
+        rivals = replace(
+            rivals, _variants=tuple(each.override({}) if each.networks else each for each in variants(rivals))
+        )
         before = self._runs
         fresh = Runner(rivals, source="").run(
             executor, lambda done, of: report(before + done, before + of), None, notes + self._warnings
