@@ -8,7 +8,7 @@ import sys
 import warnings
 from importlib import import_module
 
-GROUPS = ("peers", "scaling", "plants", "costs", "radios", "release", "planning", "silence", "fitting")
+GROUPS = ("peers", "scaling", "plants", "costs", "tails", "radios", "release", "planning", "silence", "fitting")
 
 
 def main() -> None:

@@ -63,13 +63,11 @@ def new_ramps() -> Floats:
 
 
 @inner
-def add_ramp(ramps: Floats, low: int, high: int) -> None:
-    """An age grew from `low` to `high` nanoseconds."""
-    first, last = bin_of(low, _COARSE), bin_of(high, _COARSE)
-    ramps[first, 0] += 1
-    ramps[first, 1] += low
-    ramps[last, 0] -= 1
-    ramps[last, 1] -= high
+def add_corner(ramps: Floats, place: int, per_octave: int, age: int, sign: int) -> None:
+    """A ramp ends (1) or begins (-1) at an age, which is in the bin `place` of `per_octave`."""
+    coarse = (place - 1) * _COARSE // per_octave + 1
+    ramps[coarse, 0] -= sign
+    ramps[coarse, 1] -= sign * age
 
 
 def age_table(ramps: Floats) -> Columns:

@@ -11,6 +11,7 @@ integrates once, at its end. The filter's covariance takes the same way.
 
 import numpy as np
 
+from cosim.engine.error_tails import Squares
 from cosim.engine.score import Consistency, Score
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Filter
@@ -49,14 +50,44 @@ class _Moments:
         return np.maximum(np.diag(mean), 0)
 
 
-class IntegratedScore(Score):
+class _ContinuousScore(Score):
+    """What is not linear in the squared error is taken at random instants, the same for all plants."""
+
+    def __init__(self, setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> None:
+        super().__init__(setup, streams, estimator, consistency, part)
+        self._spacing = max(1, min(8, (setup.ticks - setup.first_tick) // 2000))  # in ticks
+        self._timing, weights = streams.by_tick("nees"), self.scored.weights
+        self._weights = np.column_stack(
+            [weights, weights * (weights * np.diag(setup.dynamics.transition(setup.step)[1]))]
+        )
+
+    def _instants(self, block: Block, ticks: int) -> Ints:
+        """One in each stretch of so many `ticks`."""
+        setup, length = self.setup, ticks * self.setup.step
+        stretches = np.arange(block.start // ticks, -(-block.stop // ticks))
+        starts, stops = (np.clip(each * length, setup.warmup, setup.duration) for each in (stretches, stretches + 1))
+        instants = (starts + (self._timing.uniform(stretches) * (stops - starts)).astype(np.int64))[stops > starts]
+        return instants[(block.start * setup.step <= instants) & (instants < block.stop * setup.step)]
+
+    def _weigh(self, block: Block, sampled: Floats, at_ticks: Floats, rows: Ints, before: Floats) -> Squares:
+        """From the errors at the instants, at the ticks, and `before` the news that the ticks in `rows` follow."""
+        peaks = np.empty((2, len(at_ticks), 2))
+        np.matmul(at_ticks * at_ticks, self._weights, out=peaks[0])
+        peaks[0, : max(self.setup.first_tick - block.start, 0)] = 0
+        peaks[0, max(self.setup.duration // self.setup.step + 1 - block.start, 0) :] = 0
+        peaks[1] = peaks[0]
+        peaks[1, rows] = (before * before) @ self._weights
+        return Squares((sampled * sampled) @ self.scored.weights, *peaks.reshape(-1, 2).T)
+
+
+class IntegratedScore(_ContinuousScore):
     """For a filter that revises its estimate at each arrival."""
 
     def __init__(self, setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> None:
         super().__init__(setup, streams, estimator, consistency, part)
         plant, model, n = setup.dynamics, setup.model, len(setup.model.A)
         self.numbers_a_tick = n * n
-        self.thinning = max(self.thinning, min(8, (setup.ticks - setup.first_tick) // 2000))
+        self.thinning = max(self.thinning, self._spacing)
         self._draws = streams.by_tick("nees", "noise", *setup.only.stream, *[str(part)] * bool(part))
         self._counts = np.zeros(_PARTS)
         # The error is driven by what the filter has wrong of the input, and by the state if it has `A` wrong.
@@ -68,6 +99,7 @@ class IntegratedScore(Score):
         self._errors = _Moments(A, entry @ plant.Q @ entry.T, setup.step)
         self._covariances = _Moments(model.A, model.Q, setup.step)
         self._noise = square_root(self._errors.to_middle[1][:n, :n])
+        self._last = np.zeros((1, self._width)), np.zeros(1, dtype=np.int64), np.zeros(1)  # see `_before_arrivals`
 
     def _misses_input(self) -> bool:
         plant, model = self.setup.dynamics, self.setup.model
@@ -82,6 +114,8 @@ class IntegratedScore(Score):
         self._require_sound(estimates)
         setup, step, revisions = self.setup, self.setup.step, block.revisions or self.estimator.revisions()
         if block.stop * step <= setup.warmup:
+            none = estimates.means[:0]
+            self.squares = self._weigh(block, none, estimates.means, estimates.slots[:0], none)
             return
         starts = np.arange(block.start, block.stop) * step
         rows = revisions.times // step - block.start
@@ -95,26 +129,42 @@ class IntegratedScore(Score):
         following = np.minimum(np.append(revisions.times[1:], setup.duration), starts[rows] + step)
         self._deposit(revised, revisions.covariances, starts[rows], revisions.times, following)
 
-        # `nees` is not linear in anything, so it is taken of the estimates that hold at random instants.
-        instants = self._instants(block)
-        rows, revision = instants // step - block.start, np.searchsorted(revisions.times, instants, side="right") - 1
-        z, P = at_ticks[rows], estimates.covariances[rows]
-        if (late := instants >= ends[rows]).any():
-            z[late], P[late] = revised[revision[late]], revisions.covariances[revision[late]]
+        def holding(instants: Ints) -> tuple[Ints, Ints, Floats]:
+            """The tick of each instant; the revision that holds then, or -1; and a draw of the error."""
+            rows = instants // step - block.start
+            revision = np.where(instants >= ends[rows], np.searchsorted(revisions.times, instants, side="right"), 0) - 1
+            z = at_ticks[rows]
+            z[revision >= 0] = revised[revision[revision >= 0]]
+            return rows, revision, self._errors_at(instants, z)
+
+        rows, revision, errors = holding(self._instants(block, self.thinning))
+        P = estimates.covariances[rows]
+        P[revision >= 0] = revisions.covariances[revision[revision >= 0]]
         n, (F, Q) = len(setup.model.A), self._covariances.to_middle
-        errors = (
-            z @ self._errors.to_middle[0][:n].T + self._draws.normal(instants, self._noise.shape[1]) @ self._noise.T
-        )
         moved = (P.reshape(-1, n) @ F.T).reshape(P.shape).transpose(0, 2, 1)
         self._judge(errors, (moved.reshape(-1, n) @ F.T).reshape(P.shape) + Q, estimates.means[rows])
+        if self.thinning != self._spacing:
+            *_, errors = holding(self._instants(block, self._spacing))
+        before = self._before_arrivals(at_ticks, estimates.variances, starts, ends)
+        self.squares = self._weigh(block, errors, at_ticks[:, :n], *before)
 
-    def _instants(self, block: Block) -> Ints:
-        """One in each stretch of `thinning` ticks."""
-        setup, length = self.setup, self.thinning * self.setup.step
-        stretches = np.arange(block.start // self.thinning, -(-block.stop // self.thinning))
-        starts, stops = (np.clip(each * length, setup.warmup, setup.duration) for each in (stretches, stretches + 1))
-        instants = (starts + (self._lottery.uniform(stretches) * (stops - starts)).astype(np.int64))[stops > starts]
-        return instants[(block.start * setup.step <= instants) & (instants < block.stop * setup.step)]
+    def _errors_at(self, instants: Ints, z: Floats) -> Floats:
+        """Draws of the error in the middle of a tick, from `z` at its start."""
+        noise = self._draws.normal(instants, self._noise.shape[1]) @ self._noise.T
+        return z @ self._errors.to_middle[0][: len(self._noise)].T + noise
+
+    def _before_arrivals(self, z: Floats, variances: Floats, starts: Ints, ends: Ints) -> tuple[Ints, Floats]:
+        """The error peaks just before news. Gives the ticks that follow some, and draws of the error then."""
+        earlier, claimed = self._last, variances @ self.scored.weights
+        self._last = z[-1:].copy(), ends[-1:], claimed[-1:]
+        ends = np.concatenate([earlier[1], ends[:-1]])
+        falls = claimed < (1 - 1e-6) * np.concatenate([earlier[2], claimed[:-1]])
+        rows = np.flatnonzero(falls & (self.setup.warmup < ends) & (ends <= self.setup.duration))
+        z, ends, n = np.where(rows[:, None], z[rows - 1], earlier[0]), ends[rows], len(self._noise)
+        for half, share in enumerate((0.25, 0.75)):
+            if (goes_on := starts[rows] - ends < (1 - share) * self.setup.step).any():
+                z[goes_on, :n] = self._errors_at(ends[goes_on] + half, z[goes_on])
+        return rows, z[:, :n]
 
     def _states(self, block: Block, means: Floats, rows: Ints | slice) -> Floats:
         """The error, and all that drives it."""
@@ -151,7 +201,7 @@ class IntegratedScore(Score):
         return self._errors.mean(self._counts)[: len(self.setup.model.A)], self._covariances.mean(self._counts)
 
 
-class InterpolatedScore(Score):
+class InterpolatedScore(_ContinuousScore):
     """For a filter that is known only at ticks.
 
     The error is that of the tick before until the packets arrive, and that of the tick after from then on. With no
@@ -167,7 +217,9 @@ class InterpolatedScore(Score):
     def add(self, block: Block, estimates: Estimates, delivered: Arrivals) -> None:
         super().add(block, estimates, delivered)
         setup, step, count = self.setup, self.setup.step, block.stop - block.start
-        values = np.vstack([self._before, np.hstack([(estimates.means - block.truth) ** 2, estimates.variances])])
+        errors, instants = estimates.means - block.truth, self._instants(block, self._spacing)
+        self.squares = self._weigh(block, errors[instants // step - block.start], errors, instants[:0], errors[:0])
+        values = np.vstack([self._before, np.hstack([errors**2, estimates.variances])])
         times = np.concatenate([self._later, delivered.arrived + delivered.lead])
         rows = -(-times // step) - block.start
         ends = np.arange(block.start, block.stop) * step

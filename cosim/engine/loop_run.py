@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.control.actuator import Command
 from cosim.control.controller import loop_of
 from cosim.control.estimator import LoopEstimator
 from cosim.control.plant import ControlledPlant, LoopBlock
@@ -14,7 +15,7 @@ from cosim.engine import histogram
 from cosim.engine.plant_run import PlantRun, Unit
 from cosim.engine.record import Columns
 from cosim.estimation.estimator import Estimates
-from cosim.events.packet import DELIVERED, column
+from cosim.events.packet import DELIVERED, IN_FLIGHT, column
 from cosim.network.network import Network
 from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.values.fields import SECOND
@@ -37,6 +38,7 @@ class LoopRun(PlantRun):
         self.controller = ControllerProcess(unit.sensors.tolist(), self.plant.log, estimator, network, outbox)
         self.delays = delays
         self.counts = np.zeros((len(self.controller.senders), 5))  # `_COUNTS`, then the loop's delays and their sum
+        self.deadlines = np.zeros((len(self.counts), 2))  # the commands that missed theirs, and of how many
         self._next: tuple[LoopBlock, Estimates] | None = None  # a block that the loop has entered before the clock
         self._oldest = 0
         estimator.cross = self._cross
@@ -70,6 +72,7 @@ class LoopRun(PlantRun):
             self.distortion.add(block, delivered)
         else:
             self.unit.consistency.forget()
+            self.score.squares = None
             for series in (block.truth, block.applied, self.estimates.means, self.estimates.variances):
                 series[max(diverged - block.start, 0) :] = math.nan
         self._count(final=block.stop == self.setup.ticks)
@@ -102,7 +105,7 @@ class LoopRun(PlantRun):
     def _count(self, *, final: bool) -> None:
         """Let go of the commands that have met their fate."""
         setup, horizon = self.setup, self.estimator.end - self.estimator.reach
-        for counts, sender in zip(self.counts, self.controller.senders, strict=True):
+        for place, (counts, sender) in enumerate(zip(self.counts, self.controller.senders, strict=True)):
             done, sender.commands = sender.commands, []
             if not final:
                 waits = {each for each in done if each.is_open and (each.acted < 0 or each.decided > horizon)}
@@ -113,6 +116,17 @@ class LoopRun(PlantRun):
             delivered = sum(each.fate == DELIVERED for each in done)
             counts += len(done), delivered, (acted >= 0).sum(), len(delays), delays.sum() / SECOND
             self.delays.add(delays)
+            self._hold_to_deadline(place, done)
+
+    def _hold_to_deadline(self, actuator: int, commands: list[Command]) -> None:
+        """It runs from the reading of the estimate. One that is under way at the end counts only if it is overdue."""
+        loop = loop_of(self.setup)
+        if (deadline := loop.actuators[actuator].table.deadline) is None:
+            return
+        allowed, end = deadline - loop.kind.processing_delay, self.setup.duration
+        decided = [each for each in commands if each.fate != IN_FLIGHT or each.handed + allowed < end]
+        met = sum(each.fate == DELIVERED and each.ended <= each.handed + allowed for each in decided)
+        self.deadlines[actuator] += len(decided) - met, len(decided)
 
     def means(self) -> tuple[Floats, Floats]:
         """A loop that has stopped has no estimate."""
@@ -147,7 +161,14 @@ def close_loops(runs: Sequence[PlantRun]) -> tuple[dict[str, float], Columns, Co
     named = [(each.name, each.node, run.setup.only.name) for run in loops for each in loop_of(run.setup).actuators]
     actuators: Columns = dict(zip(("actuator", "node", "plant"), map(list, zip(*named, strict=True)), strict=True))
     actuators |= _traffic(np.vstack([run.counts for run in loops]))
+    with np.errstate(invalid="ignore"):
+        actuators["deadline_miss_ratio"] = np.divide(*np.vstack([run.deadlines for run in loops]).T)
     return summary, plants, actuators, loops[0].delays.table("loop_delay")
+
+
+def commands_missed(runs: Sequence[PlantRun]) -> dict[str, Floats]:
+    """By plant: the commands that missed their deadlines, and of how many."""
+    return {run.setup.only.name: run.deadlines.sum(axis=0) for run in runs if isinstance(run, LoopRun)}
 
 
 def _traffic(counts: Floats) -> Columns:

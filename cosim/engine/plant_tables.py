@@ -66,7 +66,6 @@ def _service(plants: Sequence[str], sensors: Columns) -> Columns:
     counts = {name: total(sensors[name]).astype(np.int64) for name in _COUNTS}
     with np.errstate(invalid="ignore"):
         return {
-            "mean_age": total(sensors["mean_age"]) / total(~np.isnan(sensors["mean_age"])),
             "mean_delay": total(sensors["mean_delay"] * sensors["packets_delivered"]) / counts["packets_delivered"],
             **counts,
             "delivery_ratio": counts["packets_delivered"] / counts["packets_sent"],

@@ -33,6 +33,12 @@ SUMMARY_COLUMNS = (
     "diverged",
     "commands_sent",
     "commands_delivered",
+    "p95_error",
+    "p99_error",
+    "max_error",
+    "mean_peak_age",
+    "p99_age",
+    "deadline_miss_ratio",
 )
 
 
@@ -61,9 +67,10 @@ class Record:
     `tables` holds:
     plants: plant, group, node, mse, predicted_mse, nees, and the main figures of its sensors together.
     sensors: sensor, node, the summary's packet counts, delivery_ratio, offered_bitrate, mean_delay, max_delay,
-        mean_age, packets_clipped, distortion, plant.
+        mean_age, mean_peak_age, p99_age, deadline_miss_ratio, packets_clipped, distortion, plant.
     states: state, mse, predicted_mse, plant.
-    actuators: actuator, node, plant, commands_sent, commands_delivered, commands_applied, loop_delay.
+    actuators: actuator, node, plant, commands_sent, commands_delivered, commands_applied, loop_delay,
+        deadline_miss_ratio.
     channels, links, nodes: see `cosim.network.usage`.
     histograms: quantity ("delay", "age" or "loop_delay"), low, high, weight (packets, or seconds), on shared bins.
     """

@@ -13,8 +13,9 @@ from cosim.control.estimator import LoopEstimator
 from cosim.control.process import Outbox
 from cosim.engine.coarseness import Rounding
 from cosim.engine.diagnosis import diagnose
+from cosim.engine.error_tails import ErrorTails
 from cosim.engine.histogram import Delays
-from cosim.engine.loop_run import LoopRun, close_loops
+from cosim.engine.loop_run import LoopRun, close_loops, commands_missed
 from cosim.engine.packet_statistics import PacketStatistics
 from cosim.engine.plant_run import PlantRun, Unit, units_of
 from cosim.engine.plant_tables import close_plants
@@ -78,7 +79,7 @@ class Replication:
         units = list(units_of(setup, self.streams))
         shares = [Share(unit.setup, unit.sensors) for unit in units]
         self.estimator = EstimatorProcess(self.layout, self.clock, shares, _estimator, stamps=trace is not None)
-        self.packets = PacketStatistics(setup)
+        self.packets, self.tails = PacketStatistics(setup), ErrorTails([unit.setup.only.name for unit in units])
         is_rounded = not setup.continuous_time and any(plant.kind.is_continuous() for plant in setup.plants)
         self.rounding = Rounding(setup) if is_rounded else None
         self.network = Network(self.layout, self.clock, self.streams, self.estimator)
@@ -139,6 +140,7 @@ class Replication:
             self.rounding.add(delivered)
         for plant in self.plants:
             plant.settle()
+        self.tails.add([plant.score.squares for plant in self.plants])
         if self.tracer:
             self.tracer.add(delivered, others)
 
@@ -168,17 +170,19 @@ class Replication:
         return max(1, int(min(sizes)))
 
     def _record(self) -> Record:
-        packets, sensors, histograms = self.packets.close()
+        packets, sensors, timeliness, histograms = self.packets.close(commands_missed(self.plants))
         own = [plant.sensor_columns() for plant in self.plants]
         order = np.argsort(np.concatenate([plant.unit.sensors for plant in self.plants]))
         sensors |= {name: np.concatenate([each[name] for each in own])[order] for name in own[0]}
         sensors["plant"] = [sensor.plant for sensor in self.setup.sensors]
         errors, plants, states = close_plants(self.setup, self.plants, sensors)
+        overall, tails = self.tails.close()
+        plants |= tails | timeliness
         network, tables, warnings = usage.measure(self.network)
         loops, costs, actuators, loop_delays = close_loops(self.plants)
         plants, tables = plants | costs, tables | {"actuators": actuators}
         histograms = {name: [*own, *loop_delays.get(name, ())] for name, own in histograms.items()}
-        figures = errors | packets | network | loops
+        figures = errors | overall | packets | network | loops
         summary = {name: figures.get(name, math.nan) for name in SUMMARY_COLUMNS}
         return Record(
             summary=summary,

@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 
+from cosim.engine.error_tails import Squares, TickSquares
 from cosim.errors import SimulationError
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Filter, LostDigits
@@ -52,6 +53,8 @@ class Consistency:
 class Score:
     """Means over ticks. `part` tells it from the other parts of its plant."""
 
+    squares: Squares | None  # of the latest block, until a loop diverges
+
     def __init__(self, setup: Setup, streams: Streams, estimator: Filter, consistency: Consistency, part: int) -> None:
         self.setup, self.estimator, self._consistency = setup, estimator, consistency
         consistency.parts += 1
@@ -62,7 +65,7 @@ class Score:
         self.numbers_a_tick = count**2 / self.thinning
         self.some_covariances, self.counted = np.zeros((count, count)), 0  # a sum of a few, and how many
         self._squares, self._claimed, self._ticks = np.zeros((3, count))
-        self._floors = self._rounding()
+        self._floors, self._tick_squares = self._rounding(), TickSquares(self.scored.weights)
 
     def blank(self, block: Block) -> Estimates:
         """Room for a block's estimates."""
@@ -94,6 +97,7 @@ class Score:
         judged = slice(None) if self.thinning == 1 else estimates.slots[counted] >= 0
         self._judge(errors[judged], covariances, estimates.means[counted][judged])
         self._sum(errors, variances)
+        self.squares = self._tick_squares.of(errors)
 
     def _sum(self, errors: Floats, variances: Floats) -> None:
         if (unknown := np.isnan(errors)).any():

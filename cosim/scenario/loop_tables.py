@@ -94,6 +94,8 @@ class ActuatorTable(Settings):
     """Of its commands. Lower goes first, where a channel goes by priority."""
     processing_delay: Duration = 0
     """From a command's arrival to its acting."""
+    deadline: Duration | None = None
+    """A command that has not arrived this long after the controller ran counts in `deadline_miss_ratio`."""
     limits: Annotated[
         tuple[tuple[float, float], ...] | None, PlainValidator(_limits), WithJsonSchema({"type": "array"})
     ] = None

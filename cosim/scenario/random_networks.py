@@ -74,6 +74,8 @@ def random_networks(setup: Setup) -> RandomNetworks | None:
     add_links(fixed, setup.network.links)
     samples = {(sensor.node, sensor.destination) for sensor in setup.sensors}
     others = {(str(traffic.node), traffic.to or setup.sink) for traffic in setup.traffic.values()}
+    loops = ((plant.node, plant.controller) for plant in setup.plants if plant.controller)
+    others |= {(node, actuator.node) for node, loop in loops for actuator in loop.actuators}
     routes, some = (others, samples) if setup.network.unreachable == "skip" else (others | samples, set())
     return RandomNetworks(setup.seed, Demand(topology, *(tuple(sorted(each)) for each in (fixed.edges, routes, some))))
 

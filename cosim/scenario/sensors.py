@@ -157,6 +157,7 @@ def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction |
         clips=table.overflow == "clip",
         processing_delay=table.processing_delay,
         priority=table.priority,
+        deadline=table.deadline,
         trigger=table.trigger,
         columns=table.columns or (),
     )

@@ -119,6 +119,7 @@ class Sensor:
     columns: tuple[str, ...] = ()
     spread: bool = False  # whether its phase is random or staggered
     period_excess: float = 0.0  # what a period such as that of 60 Hz has over the nearest whole nanosecond
+    deadline: int | None = None
 
     @property
     def timing(self) -> tuple[int, float, int]:

@@ -105,6 +105,8 @@ class SensorTable(Settings):
     """From the sample to the hand-over to the network."""
     priority: Integer = 0
     """Lower goes first, where a channel goes by priority."""
+    deadline: Duration | None = None
+    """A packet that has not arrived this long after its sample counts in `deadline_miss_ratio`. It is not dropped."""
     node: Annotated[str | tuple[str, ...] | None, PlainValidator(_nodes), WithJsonSchema({})] = None
     """Where it sits. A list, or "*" for every node but the sink, makes one sensor on each."""
     count: PositiveCount | None = None

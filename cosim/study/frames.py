@@ -18,7 +18,7 @@ TEXT = pd.Series(["text"]).dtype  # which differs between versions of pandas
 _LEAST_COLUMNS = {
     "plants": "plant group node mse predicted_mse nees",
     "sensors": "sensor node plant",
-    "actuators": "actuator node plant commands_sent commands_delivered commands_applied loop_delay",
+    "actuators": "actuator node plant commands_sent commands_delivered commands_applied loop_delay deadline_miss_ratio",
     "inputs": "time plant actuator input value",
     "states": "state mse predicted_mse plant",
     "channels": "channel utilization",

@@ -14,7 +14,7 @@ from cosim.scenario.values.keys import assignment, join, split
 
 _DIMENSIONS = {
     "time": "duration warmup step noise_step period phase delay processing_delay min_interval max_silence slot "
-    "horizon timeout",
+    "horizon timeout deadline",
     "bitrate": "bitrate max_bitrate",
     "frequency": "rate",
     "bits": "bits header_bits",

@@ -44,6 +44,9 @@ def compare(setup, blocks):
             assert summary[f"packets_{fate}"] == sum(packet.fate == fate for packet in counted)
         assert summary["mse"] == pytest.approx(np.mean(errors**2, axis=0).sum(), rel=1e-5)
         assert summary["predicted_mse"] == pytest.approx(variances[setup.first_tick :].mean(axis=0).sum())
+        roots = np.linalg.norm(errors, axis=1)
+        tails = np.quantile(roots, [0.95, 0.99, 1], method="inverted_cdf")
+        assert [summary[f"{each}_error"] for each in ("p95", "p99", "max")] == pytest.approx(tails, rel=0.008, abs=1e-6)
         if on:
             assert summary["mean_age"] == pytest.approx(np.mean([mean_age(setup, packets, i) for i in on]))
         if delays:
