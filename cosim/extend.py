@@ -30,4 +30,4 @@ __all__ = [
     "register",
 ]
 
-load_built_in()  # So that an extension cannot take one of their names first.
+load_built_in()  # So that an extension cannot take a reserved name first.

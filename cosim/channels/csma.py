@@ -24,33 +24,28 @@ from cosim.network.radio.contention import (
     duplicate,
     mean_backoff,
 )
+from cosim.network.radio.ieee802154 import Ieee802154
 from cosim.network.stations import Station
 from cosim.queueing.laws import ByReceiver, DelayLaw
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.scenario.kinds import register
-from cosim.scenario.values.fields import Bitrate, Bits, Count, Flag
+from cosim.scenario.values.fields import Count, Flag
 
 SYMBOL = 4  # bits
 # In symbols, which take 16 us at 250 kbit/s.
 BACKOFF, ASSESSMENT, TURNAROUND, SHORT_GAP, LONG_GAP, ACKNOWLEDGEMENT, ACKNOWLEDGEMENT_WAIT = 20, 8, 12, 12, 40, 22, 54
-# In bytes. Every frame has a control field, a sequence number and a checksum.
-PHY_HEADER, MAC_OVERHEAD, SHORT_FRAME, LONGEST_FRAME = 6, 5, 18, 127
+SHORT_FRAME = 18  # bytes
 
 Outcome = Generator[simpy.Event, None, bool]
 
 
 @register("csma")
-class Csma(ContentionChannel):
+class Csma(Ieee802154, ContentionChannel):
     """Unslotted CSMA/CA. Nodes hear each other where they share a link, so hidden terminals collide."""
 
-    bitrate: Bitrate = 250_000.0
-    retries: Count = 3
-    """Further attempts after a missing acknowledgement."""
     acknowledge: Flag = True
     """Whether receivers acknowledge each frame. Without that, there are no retries."""
-    address_bits: Bits = 48
-    """The addresses in each frame: by default two short ones and a network identifier."""
     min_exponent: Annotated[Count, Field(le=16)] = 3
     """The first backoff is under 2 to this power, in periods of 20 symbols."""
     max_exponent: Annotated[Count, Field(le=16)] = 5
@@ -78,26 +73,9 @@ class Csma(ContentionChannel):
     def open(self, network: NetworkLayer, name: str) -> Medium:
         return CsmaMedium(network, name, self)
 
-    def frame_bytes(self, payload: int) -> int:
-        return MAC_OVERHEAD + -(-(self.address_bits + self.header_bits + payload) // 8)
-
-    def frame_bits(self, payload: int) -> int:
-        return 8 * (PHY_HEADER + self.frame_bytes(payload))
-
     def gap(self, payload: int) -> int:
         """The symbols that a sender leaves before its next frame."""
         return SHORT_GAP if self.frame_bytes(payload) <= SHORT_FRAME else LONG_GAP
-
-    def check(self, layout: Layout, medium: str) -> list[str]:
-        for flow, _, _ in layout.carried[medium]:
-            if (size := self.frame_bytes(flow.bits)) > LONGEST_FRAME:
-                most = 8 * (LONGEST_FRAME - MAC_OVERHEAD)
-                problem = f"a packet of {flow.label} makes a frame of {size} bytes, and 802.15.4 takes {LONGEST_FRAME}"
-                mend = f"Keep its payload, `header_bits` and `address_bits` to {most} bits together."
-                if (left := most - self.address_bits - self.header_bits) > 0:
-                    mend += f" That leaves {left} for the payload."
-                raise ScenarioError(problem, mend)
-        return super().check(layout, medium)
 
     def exchange(self, link: Link, payload: int) -> float:
         """From the start of a clear assessment to the end of the acknowledgement."""

@@ -3,12 +3,11 @@
 import math
 from collections import defaultdict
 from functools import cache
-from itertools import pairwise
 from typing import Annotated, Any, cast
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from cosim.errors import ScenarioError, suggest
+from cosim.errors import ScenarioError
 from cosim.events.clock import Alarm, Process
 from cosim.events.packet import Packet
 from cosim.network.medium import Medium, NetworkLayer
@@ -16,7 +15,7 @@ from cosim.network.stations import AccessChannel, Station, StationMedium, slot_l
 from cosim.queueing.laws import BySender, DelayLaw
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link
-from cosim.routing.slot_tables import Schedule, build_slots
+from cosim.routing.slot_tables import Schedule, build_slots, find_node
 from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
 from cosim.scenario.values import fields
@@ -51,7 +50,7 @@ class Tdma(AccessChannel):
     def open(self, network: NetworkLayer, name: str) -> Medium:
         return TdmaMedium(network, name, self)
 
-    def schedule(self, layout: Layout, medium: str) -> Schedule:
+    def schedule(self, layout: Layout, medium: str) -> Schedule[str]:
         """The frame that a medium runs, with the defaults filled in."""
         return layout.derived(_schedule, medium)
 
@@ -61,10 +60,7 @@ class Tdma(AccessChannel):
         return schedule.frame // max(1, packets)
 
     def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
-        schedule = self.schedule(layout, link.medium)
-        starts = schedule.starts.get(link.source, [0])
-        gaps = (after - before for before, after in pairwise([*starts, starts[0] + schedule.frame]))
-        return sum(gap**2 for gap in gaps) / (2 * schedule.frame) + link.exact_airtime(payload)
+        return self.schedule(layout, link.medium).mean_wait(link.source) + link.exact_airtime(payload)
 
     def attempts_within(self, layout: Layout, carried: Carried, time: int) -> int:
         """They come in a burst in each slot."""
@@ -105,27 +101,15 @@ class Tdma(AccessChannel):
         return max(self.node_loads(layout, medium).values())
 
 
-def _schedule(layout: Layout, medium: str) -> Schedule:
+def _schedule(layout: Layout, medium: str) -> Schedule[str]:
     settings = cast(Tdma, layout.channel(medium))
     if settings.slots is None:
         owners: tuple[tuple[str, ...], ...] = tuple((node,) for node in layout.senders(medium))
     elif isinstance(settings.slots, str):
         owners = build_slots(layout, medium)
     else:
-        owners = tuple((_owner(name, layout),) if name else () for name in settings.slots)
+        owners = tuple((find_node(name, layout, "slots"),) if name else () for name in settings.slots)
     return Schedule(slot_length(layout, medium, settings.slot, settings.guard), settings.guard, owners)
-
-
-def _owner(name: str, layout: Layout) -> str:
-    """A node by its name, by the id that its file gave it, or by a sensor on it."""
-    graph = layout.setup.graph
-    if name in graph:
-        return name
-    aliases = {sensor.name: sensor.node for sensor in layout.setup.sensors}
-    aliases |= {str(label): node for node, label in graph.nodes(data="id") if label is not None}
-    if name not in aliases:
-        raise ScenarioError(f"there is no node {name!r}", suggest(name, graph), key="slots")
-    return aliases[name]
 
 
 class TdmaMedium(StationMedium):

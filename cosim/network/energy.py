@@ -1,12 +1,29 @@
 """The energy that each node uses, and the end of its battery."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
+from typing import NamedTuple
 
 from cosim.events.clock import OUTAGE, Clock
 from cosim.scenario.setup import Setup
 from cosim.scenario.tables import EnergyTable
 from cosim.scenario.values.fields import SECOND
+
+
+class Windows(NamedTuple):
+    """The times at which a receiver wakes to listen, again and again from time 0, whether or not a frame comes."""
+
+    starts: list[float]  # in order, within one period
+    length: int
+    period: float
+
+    def before(self, time: int) -> float:
+        """The nanoseconds of listening up to a time."""
+        periods, rest = divmod(time, self.period)
+        begun = bisect_right(self.starts, rest)
+        unfinished = max(0, self.starts[begun - 1] + self.length - rest) if begun else 0
+        return (periods * len(self.starts) + begun) * self.length - unfinished
 
 
 class Radio:
@@ -21,6 +38,8 @@ class Radio:
         self.time = 0
         self.sends_until = self.receives_until = 0
         self.review = math.inf  # when its battery will next be looked at
+        self.windows: dict[str, Windows] = {}  # by medium. They cost no events.
+        self.skips_until = 0
 
     def advance(self, now: int) -> None:
         if self.on:
@@ -29,19 +48,32 @@ class Radio:
 
     def empty_at(self, end: int) -> float:
         """When the battery runs out if nothing more is sent or received, or infinity if that is not before `end`."""
-        time, left = self.time, (self.battery - self.used) * SECOND
+        time: float = self.time
+        left = (self.battery - self.used) * SECOND
+        if self.windows and self.on:
+
+            def is_empty(until: int) -> bool:
+                return sum(watts * span for watts, span in self._spans(until)) > left
+
+            return time + bisect_left(range(self.time + 1, end), True, key=is_empty) if is_empty(end) else math.inf
         for watts, span in self._spans(end) if self.on else ():
             if watts * span > left:
                 return time + (max(0, round(left / watts)) if watts else 0)
             time, left = time + span, left - watts * span
         return math.inf
 
-    def _spans(self, end: int) -> tuple[tuple[float, int], ...]:
+    def _spans(self, end: int) -> tuple[tuple[float, float], ...]:
         """The power and the length of each state, from `time` to `end`."""
         sent = min(max(self.time, self.sends_until), end)
         received = min(max(sent, self.receives_until), end)
-        power = self.power
-        return (power.transmit, sent - self.time), (power.receive, received - sent), (power.idle, end - received)
+        power, woken = self.power, 0.0
+        if self.windows and (start := max(received, self.skips_until)) < end:
+            woken = min(end - start, sum(each.before(end) - each.before(start) for each in self.windows.values()))
+        return (
+            (power.transmit, sent - self.time),
+            (power.receive, received - sent + woken),
+            (power.idle, end - received - woken),
+        )
 
 
 class Meter:
@@ -83,6 +115,16 @@ class Meter:
         radio.receives_until = self.end if on else now
         self._watch(node)
 
+    def listen_regularly(self, node: str, medium: str, windows: Windows) -> None:
+        """From now on, in place of the node's earlier windows on that medium."""
+        self.radios[node].advance(self.clock.now)
+        self.radios[node].windows[medium] = windows
+        self._watch(node)
+
+    def skip_windows(self, node: str, until: int) -> None:
+        self.radios[node].advance(self.clock.now)
+        self.radios[node].skips_until = until
+
     def refund(self, sender: str, receiver: str) -> None:
         """The frame between two nodes is cut short."""
         now = self.clock.now
@@ -116,7 +158,7 @@ class Meter:
     def _watch(self, node: str) -> None:
         """Each frame brings the end nearer. Looking again half way there takes a few dozen events, not one a frame."""
         radio = self.radios[node]
-        if radio.battery < math.inf and (empty := radio.empty_at(self.end)) < radio.review:
+        if radio.battery < math.inf and (empty := radio.empty_at(int(min(self.end, radio.review)))) < radio.review:
             delay = (int(empty) - self.clock.now) // 2
             radio.review = self.clock.now + delay
             self.clock.call(delay, OUTAGE, self._review, node)

@@ -16,7 +16,7 @@ class DelayLaw:
 
     buffer: int = 1000
     exponential: bool = False  # whether the service is the mean of an exponential
-    schedule: Schedule | None = None  # None if a packet may start at any time
+    schedule: Schedule[str] | None = None  # None if a packet may start at any time
     ignored: tuple[str, ...] = ()  # the channel's settings that the law leaves out, which planners warn of
     # A protocol that the recursion cannot follow has a stand-in:
     assumes: str = ""  # what it is, to end the sentence "The plan assumes ..."

@@ -234,7 +234,7 @@ class Routes:
         return Transit(delays, np.arange(count), survival * (1 - dropped.mean(axis=0)), hops=steps, fates=fates)
 
 
-def exact_slot(schedule: Schedule) -> int | Fraction:
+def exact_slot(schedule: Schedule[str]) -> int | Fraction:
     length = Fraction(schedule.length).limit_denominator(10**6)
     return length.numerator if length.denominator == 1 else length
 

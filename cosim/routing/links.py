@@ -15,6 +15,8 @@ from cosim.scenario.tables import Delay, Loss
 from cosim.scenario.values.fields import Bits, Count, Flag
 from cosim.scenario.values.keys import join
 
+LosesOn = Callable[[int, int], bool]  # of a time and a radio channel
+
 
 def independent_attempts(loss: float, retries: int) -> tuple[float, float]:
     """The chance that one of the attempts succeeds, and the mean number made."""
@@ -38,6 +40,10 @@ class LossModel(Kind):
     def start(self, link: "Link", setup: Setup, random: np.random.Generator) -> Callable[[int], bool]:
         """A function for one link and one run: is the attempt that ends at this time, in nanoseconds, lost?"""
         raise NotImplementedError
+
+    def start_hopping(self, link: "Link", setup: Setup, random: np.random.Generator) -> LosesOn | None:
+        """The same for a protocol that hops, or None if all radio channels are alike."""
+        return None
 
 
 class DelayDistribution(Kind):
@@ -71,6 +77,11 @@ class Framing(Kind):
     def set_up_links(self, links: Sequence["Link"]) -> Sequence["Link"]:
         """All of the channel's links, for a protocol that sets each up by the others."""
         return links
+
+    @property
+    def radio_channels(self) -> tuple[int, ...]:
+        """Those that it hops over, in order."""
+        return ()
 
     def frame_bits(self, payload: int) -> int:
         """The bits that one attempt puts on the air."""

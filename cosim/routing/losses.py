@@ -4,6 +4,7 @@ import json
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Annotated, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from pydantic import AfterValidator, PrivateAttr, ValidationInfo, model_validato
 
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.k7 import LinkTrace, Steps, read_k7
-from cosim.routing.links import Link, LossModel, independent_attempts
+from cosim.routing.links import Link, LosesOn, LossModel, independent_attempts
 from cosim.scenario.graph import distances
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Setup
@@ -159,7 +160,7 @@ class Replayed(LossModel):
 
     file: Name
     channel: Count | None = None
-    """One radio channel of the trace. By default, the mean over all, as hopping sees it."""
+    """One radio channel of the trace. By default the mean over all, or on `tsch` the one that each attempt uses."""
     offset: Duration = 0
     """The time in the trace at which the run starts."""
     link: tuple[Name, Name] | None = None
@@ -193,9 +194,20 @@ class Replayed(LossModel):
         return min(1.0, float(delivery)), float(attempts)
 
     def start(self, link: Link, setup: Setup, random: np.random.Generator) -> Loses:
-        times, ratios = (column.tolist() for column in self._steps(link))
-        draws, offset, length = _uniforms(random), self.offset, self._trace.duration or math.inf
-        return lambda now: next(draws) >= ratios[bisect_right(times, (now + offset) / SECOND % length) - 1]
+        draws, ratio_at = _uniforms(random), self._player(self._steps(link))
+        return lambda now: next(draws) >= ratio_at(now)
+
+    def start_hopping(self, link: Link, setup: Setup, random: np.random.Generator) -> LosesOn | None:
+        if not self._trace.radio_channels:
+            return None
+        draws, player = _uniforms(random), cache(lambda channel: self._player(self._steps(link, (channel,))))
+        return lambda now, channel: next(draws) >= player(channel)(now)
+
+    def _player(self, steps: Steps) -> Callable[[int], float]:
+        """The delivery ratio at a time of the run."""
+        times, ratios = (column.tolist() for column in steps)
+        offset, length = self.offset, self._trace.duration or math.inf
+        return lambda now: ratios[bisect_right(times, (now + offset) / SECOND % length) - 1]
 
     def _replayed(self, link: Link, setup: Setup) -> Steps:
         """The link's delivery ratios, and the share of the run for which each holds."""
@@ -208,8 +220,8 @@ class Replayed(LossModel):
         spans = np.diff(laps * edges + np.minimum(edges, end) - np.minimum(edges, start))
         return ratios, spans / spans.sum()
 
-    def _steps(self, link: Link) -> Steps:
-        """Two nodes of the trace that it never shows talking cannot hear each other."""
+    def _steps(self, link: Link, channels: tuple[int, ...] = ()) -> Steps:
+        """Over some radio channels, or those that the link hops over. Nodes that are never shown talking cannot."""
         pair = self.link or (link.source, link.target)
         for node in pair:
             if node not in self._nodes:
@@ -217,4 +229,10 @@ class Replayed(LossModel):
                 mend = f"Pick one of its links, such as {example}"
                 mend += "." if self.link else f", or name nodes as it does, such as {min(self._nodes)!r}."
                 raise ScenarioError(f"the trace {self.file!r} has no node {node!r}", mend)
+        used, known = frozenset(map(str, channels or link.settings.radio_channels)), self._trace.radio_channels
+        if used and known and used != set(known):
+            if unknown := sorted(used.difference(known), key=int):
+                problem = f"the trace {self.file!r} has no radio channel {unknown[0]}"
+                raise ScenarioError(problem, f"Set `hopping` to some of [{', '.join(known)}].")
+            return self._trace.on(pair, used)
         return self._trace.links.get(pair, (np.zeros(1), np.zeros(1)))

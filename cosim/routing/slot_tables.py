@@ -5,24 +5,28 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import pairwise
 from operator import or_
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import networkx as nx
 
+from cosim.errors import ScenarioError, suggest
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.timebase import SlotGrid
 
 _MOST_SLOTS = 16  # for each flow that a node sends, however much busier it is than the quietest
 
+Owner = TypeVar("Owner")  # of a slot: a node, or a link
+
 
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(Generic[Owner]):
     """Frames repeat from time 0. Times are nanoseconds."""
 
     length: float  # of a slot: not whole, if it is by default just as long as a packet
     guard: int  # the end of each slot, which stays silent
-    owners: tuple[tuple[str, ...], ...]  # of each slot: none if it is idle, several if they cannot interfere
+    owners: tuple[tuple[Owner, ...], ...]  # of each slot: none if it is idle, several if they cannot interfere
 
     @property
     def slot(self) -> int:
@@ -50,24 +54,42 @@ class Schedule:
         return SlotGrid(self.length)
 
     @cached_property
-    def places(self) -> dict[str, list[int]]:
+    def places(self) -> dict[Owner, list[int]]:
         """Each owner's slots, by their place in the frame."""
-        places: dict[str, list[int]] = {}
+        places: dict[Owner, list[int]] = {}
         for index, nodes in enumerate(self.owners):
             for node in nodes:
                 places.setdefault(node, []).append(index)
         return places
 
     @cached_property
-    def starts(self) -> dict[str, list[int]]:
+    def starts(self) -> dict[Owner, list[int]]:
         """When each owner's slots start, within the first frame."""
         return {node: list(map(self.grid.start, places)) for node, places in self.places.items()}
 
-    def next_slot(self, node: str, earliest: int) -> int:
+    def mean_wait(self, owner: Owner) -> float:
+        """From any time to the start of an owner's next slot."""
+        starts = self.starts.get(owner, [0])
+        gaps = (after - before for before, after in pairwise([*starts, starts[0] + self.frame]))
+        return sum(gap**2 for gap in gaps) / (2 * self.frame)
+
+    def next_slot(self, node: Owner, earliest: int) -> int:
         """A node's first slot from the one numbered `earliest` on."""
         places, place = self.places[node], earliest % len(self.owners)
         index = bisect_left(places, place)
         return earliest - place + (places[index] if index < len(places) else len(self.owners) + places[0])
+
+
+def find_node(name: str, layout: Layout, key: str) -> str:
+    """A node by its name, by the id that its file gave it, or by a sensor on it."""
+    graph = layout.setup.graph
+    if name in graph:
+        return name
+    aliases = {sensor.name: sensor.node for sensor in layout.setup.sensors}
+    aliases |= {str(label): node for node, label in graph.nodes(data="id") if label is not None}
+    if name not in aliases:
+        raise ScenarioError(f"there is no node {name!r}", suggest(name, graph), key=key)
+    return aliases[name]
 
 
 class _Claim(NamedTuple):

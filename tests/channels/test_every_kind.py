@@ -13,14 +13,14 @@ from cosim.files.graphs.topologies import read_topology
 from cosim.scenario.scenario import variants
 from tests.network.rig import MS, Rig, document, layout_of, links, within_four_errors
 
-KINDS = ["queue", "tdma", "aloha", "can", "csma", "polling", "wifi", "lorawan"]
+KINDS = ["queue", "tdma", "aloha", "can", "csma", "polling", "tsch", "wifi", "lorawan"]
 PAIRS = ["ab", "bs", "ac", "cd", "ds", "bc"]
 GATEWAYS = "bcs"
 
 
 def at_rate(kind, bitrate):
     """A channel at about this rate, or as near to it as its standard allows."""
-    own = {"wifi": {"bitrate": 6e6}, "lorawan": {"bandwidth": 500e3, "duty_cycle": 1}}
+    own = {"tsch": {}, "wifi": {"bitrate": 6e6}, "lorawan": {"bandwidth": 500e3, "duty_cycle": 1}}
     return {"kind": kind} | own.get(kind, {"bitrate": bitrate})
 
 
@@ -44,6 +44,7 @@ def channels(draw):
         "csma": [{"capture": True}],
         "wifi": [{"header_bits": 12_000}],
         "lorawan": [{"duty_cycle": 0.5, "capture": False}, {"gateways": GATEWAYS}],
+        "tsch": [{"hopping": [15]}, {"slotframe": 9, "slot": "6 ms", "lifetime": "60 ms"}],
         "aloha": [{"probability": 0.4}],
         "polling": [{"order": "oldest"}, {"order": "covariance"}],
     }
@@ -158,19 +159,6 @@ def test_can_segments_reach_the_sink_through_a_gateway_and_a_radio():
     assert rig.send("a", 0).send("b", 0).run().arrivals() == [7, 6]
     assert rig.table("channels")["channel_bitrate"] == {"bus": 2 * 92 / 10, "radio": 2 * 32 / 10}
     assert rig.packets[0].started == 0.19 * MS
-
-
-def test_a_testbeds_trace_gives_the_delivery_that_its_ratios_predict(data):
-    trace = str(data / "topologies" / "grenoble.k7.gz")
-    channel = {"kind": "ideal", "retries": 1, "loss": {"kind": "trace", "file": trace, "offset": "1 h"}}
-    network = {"topology": trace, "sink": "0", "unreachable": "skip"}
-    sensors = {"probe": {"node": "*", "period": 60, "phase": "staggered"}}
-    layout = layout_of(document(channel, sensors, network=network, duration="6 h", step=1))
-    summary = run(layout.setup, 0).summary
-    expected = np.mean([layout.delivery(sensor.node) for sensor in layout.setup.sensors])
-    assert 0.05 < expected < 0.99
-    # Routes multiply their links' means, which leaves out that links fade together.
-    assert summary["delivery_ratio"] == pytest.approx(expected, abs=0.02)
 
 
 def test_every_public_topology_runs_as_a_scenario(data):

@@ -45,6 +45,17 @@ class LinkTrace:
     links: dict[tuple[str, str], Steps]
     """For each sender and receiver: ascending times in s, starting at 0, and the delivery ratio from each time on."""
     notes: tuple[str, ...] = ()
+    radio_channels: tuple[str, ...] = ()
+    """Those that `links` is the mean of, unless one was chosen or it names none."""
+    by_channel: _Ratios = field(default_factory=dict, repr=False)
+    _means: dict[tuple[tuple[str, str], frozenset[str]], Steps] = field(default_factory=dict, repr=False)
+
+    def on(self, link: tuple[str, str], channels: frozenset[str]) -> Steps:
+        """As in `links`, but the mean over only some radio channels."""
+        if (link, channels) not in self._means:
+            own = self.by_channel.get(link, {})
+            self._means[link, channels] = _mean([own.get(each, {}) for each in sorted(channels)])
+        return self._means[link, channels]
 
     def mean(self, link: tuple[str, str]) -> float:
         """The link's delivery ratio, averaged over time."""
@@ -88,7 +99,10 @@ def parse_k7(text: str, path: Path, *, channel: int | None = None, campaign: boo
     trace.notes.insert(0, _AS_CAMPAIGN if campaign else _AS_CHANGES)
     ratios = _as_campaign(bursts) if campaign else _as_changes(trace)
     links = {link: _mean([steps.get(each, {}) for each in channels]) for link, steps in ratios.items()}
-    return LinkTrace(trace.duration, links, tuple(trace.notes))
+    if channel is not None or channels == ("",):
+        return LinkTrace(trace.duration, links, tuple(trace.notes))
+    by_channel = {link: dict(steps) for link, steps in ratios.items()}
+    return LinkTrace(trace.duration, links, tuple(trace.notes), channels, by_channel)
 
 
 def _as_changes(trace: Rows) -> _Ratios:
