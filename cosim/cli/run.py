@@ -8,7 +8,7 @@ from cosim.cli import console, options
 from cosim.cli.options import File, Format, Out, Overwrite, Policy, Settings, TableFormat
 from cosim.errors import ScenarioError
 
-_FIGURES = ("trace", "queues", "delay", "age", "plants", "topology")
+_FIGURES = ("trace", "queues", "delay", "age", "loop", "loop_delay", "plants", "topology")
 
 
 def run(

@@ -189,13 +189,14 @@ def left_out(found: list[Entry]) -> str:
 
 
 def busiest(results: Results, policy: str | None = None) -> list[Entry]:
-    """Each policy's best entry, or one policy's, at the sweep point that keeps the network busiest."""
+    """Each policy's best entry, or one policy's, at the busiest sweep point at which not all of them diverge."""
     _require_policy(results, policy)
     found = [entry for entry in entries(results) if policy in (None, entry.policy)]
 
-    def pressure(group: list[Entry]) -> tuple[int, float]:
+    def pressure(group: list[Entry]) -> tuple[int, bool, float]:
         ran = [entry for entry in group if entry.runs]
-        return len(by_policy(ran)), float(np.nansum([entry.mean.get("utilization", 0) for entry in ran]))
+        is_stable = not all(entry.diverged for entry in ran)
+        return len(by_policy(ran)), is_stable, float(np.nansum([entry.mean.get("utilization", 0) for entry in ran]))
 
     group = max(reversed(grouped(found, shared_keys(results))), key=pressure)
     return [min(own, key=by_rank) for own in by_policy(group).values()]

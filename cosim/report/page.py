@@ -24,7 +24,7 @@ from cosim.study.results import Results
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAVED = ("error", "front", "planned", "plants", "topology", "trace")  # as PNG, beside the page
+_SAVED = ("error", "front", "planned", "plants", "loop", "topology", "trace")  # as PNG, beside the page
 _NOTEBOOK_ROWS = 60
 _MOST_SCENARIO = 200_000  # characters; a scenario may hold whole matrices
 
@@ -63,8 +63,13 @@ def fragment(results: Results) -> str:
 
 
 def run_grids(results: Results) -> list[Grid]:
-    """A single run's figures, its plants if there are several, and its sensors."""
-    grids = [tables.run_figures(results), worst_plants(results), tables.run_sensors(results)]
+    """A single run's figures, its plants if there are several, its sensors and its actuators."""
+    grids = [
+        tables.run_figures(results),
+        worst_plants(results),
+        tables.run_sensors(results),
+        tables.run_actuators(results),
+    ]
     return [grid for grid in grids if grid.rows]
 
 

@@ -146,7 +146,10 @@ class Runner:
 
 
 def _traced(cases: Sequence[Case]) -> set[Run]:
-    """For each policy, the first replication at the sweep point of most offered load; of several, the middle one."""
+    """For each policy, the first replication at the sweep point of most offered load; of several, the middle one.
+
+    An overloaded loop would show little but its divergence, so loops are traced below full load if they can be.
+    """
     loads: dict[str, dict[int, float]] = {}
     for place, case in enumerate(cases):
         if case.setup:
@@ -154,7 +157,8 @@ def _traced(cases: Sequence[Case]) -> set[Run]:
             loads.setdefault(case.variant.policy, {})[place] = round(load, 9)
     traced = set()
     for by_place in loads.values():
-        highest = max(by_place.values())
+        has_loop = any(plant.controller for place in by_place for plant in cases[place].variant.setup.plants)
+        highest = max([load for load in by_place.values() if load < 1 or not has_loop] or by_place.values())
         traced.add((statistics.median_low(place for place, load in by_place.items() if load == highest), 0))
     return traced
 

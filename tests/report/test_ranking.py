@@ -46,7 +46,7 @@ def test_each_policy_is_held_against_the_best_and_not_the_first(made):
     assert found.points[:3] == [
         "Its mean squared error is 1.000.",
         "It clearly beats bad, with 88% less error.",
-        "So far it has 9.1% less error than b, on the same bit rate.",
+        "So far it has 9.1% less error than b.",
     ]
     assert re.fullmatch(r"It would take about \d\d replications to tell, if the gap is real.", found.points[3])
 
@@ -79,6 +79,13 @@ def test_each_policy_competes_at_its_best_setting(made):
     assert found.gain == "It has 50% less error than the best b setting, on 50% of the bit rate."
     exception = "With a sampling period of 10 ms (total load 200%), b is best, with 75% less error than a."
     assert exception in found.points
+
+
+def test_policies_that_agree_at_their_best_still_get_a_setting(made):
+    errors = twice({"a": {0.1: 1, 0.2: 2}, "b": {0.1: 1, 0.2: 3}})
+    assert (
+        findings(made(errors))[0] == "Best: a or b, sampling every 100 ms. They have the same error in every run there."
+    )
 
 
 def test_a_winning_policy_may_leave_its_setting_open(made):
@@ -159,7 +166,7 @@ def test_a_policy_that_diverged_never_wins(made):
     cost = {("bold", None): [1, math.inf, 1], ("calm", None): 5}
     results = made(errors, objective="cost", cost=cost, diverged={("bold", None): [0, 1, 0], ("calm", None): 0})
     assert findings(results)[0] == "Best: calm. It is the only policy that did not diverge."
-    assert "bold diverged in 1 of 3 runs. What diverges is not ranked." in findings(results)
+    assert "bold diverged in 1 of 3 runs. Where a policy diverges, it cannot win." in findings(results)
     assert standings(results) == [("calm", "best"), ("bold", "diverged in 1 of 3")]
 
 

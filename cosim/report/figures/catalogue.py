@@ -7,7 +7,7 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from cosim.errors import ScenarioError, suggest
-from cosim.report.figures import curves, networks, plants, series, traces
+from cosim.report.figures import curves, loops, networks, plants, series, traces
 from cosim.study.results import Results
 
 KINDS: dict[str, Callable[..., Figure]] = {
@@ -15,6 +15,8 @@ KINDS: dict[str, Callable[..., Figure]] = {
     "front": curves.front,
     "planned": curves.planned,
     "plants": plants.plants,
+    "loop": loops.loop,
+    "loop_delay": partial(series.distribution, quantity="loop_delay"),
     "delay": partial(series.distribution, quantity="delay"),
     "age": partial(series.distribution, quantity="age"),
     "topology": networks.topology,
@@ -27,7 +29,7 @@ def plot(results: Results, kind: str = "error", **options: str | float | None) -
     """One figure. One with nothing to show says why.
 
     "error" takes `x` (a swept key, a column of the runs, or "load") and `metric`. "front" and "planned" take
-    nothing. The others take `policy`, and "trace" also `plant`, `state`, `start` and `end`.
+    nothing. The others take `policy`, and "trace" and "loop" also `plant`, `state`, `start` and `end`.
     """
     if kind not in KINDS:
         raise ScenarioError(f"there is no figure {kind!r}", suggest(kind, KINDS), key="kind")

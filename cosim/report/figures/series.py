@@ -17,15 +17,21 @@ from cosim.study.results import Results, rows_of
 _MOST_LINES = 18
 _MOST_CHANGES = 150
 _STRETCHES = 100
+# Each one's name, what is counted, and why a policy may have none.
+_QUANTITIES = {
+    "delay": ("delay", "delivered packets", "no packet delivered"),
+    "age": ("age", "the time", "no age"),
+    "loop_delay": ("loop delay", "commands", "no command acted"),
+}
 
 
 def distribution(results: Results, quantity: str, policy: str | None = None) -> Figure:
-    """The share of delivered packets within each "delay", or of the time within each "age"."""
+    """The share of delivered packets within each "delay", of commands within each "loop_delay", or of time by "age"."""
+    name, counted, why = _QUANTITIES[quantity]
     found = busiest(results, policy)
     chosen = leading(found)
     title, labels = captions(results, chosen)
-    counted = "delivered packets" if quantity == "delay" else "the time"
-    figure, axes = style.new_axes(title, quantity, f"share of {counted} at or under it")
+    figure, axes = style.new_axes(title, name, f"share of {counted} at or under it")
     handles, span, absent = [], [], []
     table = results.histograms
     for entry, label in zip(chosen, labels, strict=True) if len(table) else ():
@@ -45,9 +51,9 @@ def distribution(results: Results, quantity: str, policy: str | None = None) -> 
         else:
             absent.append(entry.policy)
     if not handles:
-        return style.empty("No packet was delivered." if quantity == "delay" else "No sensor has an age.")
-    if quantity == "delay" and not (results.runs["max_delay"] > 0).any():
-        return style.empty("Every packet arrived at once.")
+        return style.empty(f"No policy has a {name}." if quantity != "age" else "No sensor has an age.")
+    if quantity != "age" and not (results.runs["max_delay" if quantity == "delay" else quantity] > 0).any():
+        return style.empty(f"Every {name} is zero.")
     fit_scale(axes, "x", span, "time", zero=True)
     if axes.get_xscale() == "log":
         axes.set_xlim(min(span) / 1.3, max(span) * 1.3)
@@ -55,7 +61,6 @@ def distribution(results: Results, quantity: str, policy: str | None = None) -> 
     fit_scale(axes, "y", [0, 1], "ratio")
     axes.set_ylim(-0.02, 1.02)
     style.unveil(axes)
-    why = "no packet delivered" if quantity == "delay" else "no age"
     style.remark(figure, left_out(found), f"{why}: {listed(absent, 3)}" if absent else "")
     style.legend(figure, handles)
     return figure

@@ -59,7 +59,7 @@ def trace(
     figure, colour = style.new_figure(height=5.6), style.colour(entry.place)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[3, 2, 1.4])
     style.dress(top, title, ylabel=f"state {state}" if state.isdigit() else shorten(state, 26))
-    handles = _draw_estimate(top, style.dress(middle, ylabel="error"), _thinned(rows, _MOST_POINTS), colour)
+    handles = _draw_estimate(top, style.dress(middle, ylabel="error"), thinned(rows, _MOST_POINTS), colour)
     handles += _mark_packets(style.dress(bottom, xlabel="time"), packets, first, last, colour)
     fit_scale(bottom, "x", [first, last], "time", wide=math.inf)
     bottom.set_xlim(first, max(last, first + results.manifest["step"]))
@@ -142,7 +142,7 @@ def _mark_packets(axes: Axes, packets: "DataFrame", first: float, last: float, c
     for fate, look in _FATES.items():
         if len(chosen := packets[packets["fate"] == fate]):
             # Sorted so that thinning takes its share from each sensor, however their turns interleave.
-            marks = _thinned(chosen.sort_values("sensor", kind="stable"), _MOST_MARKS)
+            marks = thinned(chosen.sort_values("sensor", kind="stable"), _MOST_MARKS)
             where = marks["ended_at"].to_numpy(dtype=float), [rows[sensor] for sensor in marks["sensor"]]
             one_in = kept_one_in * round(len(chosen) / len(marks))
             label = fate if one_in == 1 else f"{fate} (1 in {one_in})"
@@ -150,5 +150,5 @@ def _mark_packets(axes: Axes, packets: "DataFrame", first: float, last: float, c
     return handles
 
 
-def _thinned(rows: "DataFrame", most: int) -> "DataFrame":
+def thinned(rows: "DataFrame", most: int) -> "DataFrame":
     return rows.iloc[:: -(-len(rows) // most)]

@@ -9,6 +9,7 @@ from cosim.errors import ScenarioError
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
 from cosim.routing.flows import ACKNOWLEDGEMENT, COMMAND, SAMPLE, TRAFFIC, Flow
 from cosim.routing.layout import Layout
+from cosim.scenario.loop_tables import Actuator, ControllerSetup
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND, show_time
@@ -68,6 +69,8 @@ def overview(scenario: Scenario, checked: list[Checked]) -> Grid:
         *_labelled("plants" if setup.plants[1:] else "plant", _plants(setup, checked)),
         *_labelled("estimators", _estimators(setup)),
         ["sensors", f"{len(setup.sensors):,}: {_groups(each.group for each in setup.sensors)}"],
+        *_labelled("controllers", _controllers(setup)),
+        *_labelled("actuators", _actuators(setup)),
         ["network", f"{counted(len(setup.graph), 'node')}, {counted(links, 'link')}, sink {setup.sink}"],
         ["channels", listed([f"{name} ({_channel(channel)})" for name, channel in setup.channels.items()])],
         ["policies", listed(policies, 6)],
@@ -106,6 +109,36 @@ def _estimators(setup: Setup) -> list[str]:
     if len(setup.plants) <= 4:
         return [listed([f"{f'{plant.name} ' * (len(setup.plants) > 1)}at {plant.node}" for plant in setup.plants])]
     return [f"at {counted(len(nodes), 'node')}: {listed(list(nodes))}"]
+
+
+def _alike(described: Iterable[tuple[str, str]]) -> list[str]:
+    """From names and what is said of each: one line for all those of which the same is said."""
+    names: dict[str, list[str]] = {}
+    for name, text in described:
+        names.setdefault(text, []).append(name)
+    return [f"{first}{f' and {len(rest):,} alike' * bool(rest)}: {text}" for text, (first, *rest) in names.items()]
+
+
+def _controllers(setup: Setup) -> list[str]:
+    def described(loop: ControllerSetup) -> str:
+        when = f"every {show_time(loop.period)}" if loop.period else "on each arrival"
+        sequence = f", {loop.kind.sequence} inputs in a command" * (loop.kind.sequence > 1)
+        trigger = f", sent by {loop.kind.trigger.kind}" * (loop.kind.trigger.kind != "periodic")
+        return f"{loop.kind.kind}, {when}{sequence}{trigger}, {loop.kind.inputs} inputs"
+
+    return _alike((plant.controller.name, described(plant.controller)) for plant in setup.plants if plant.controller)
+
+
+def _actuators(setup: Setup) -> list[str]:
+    def described(actuator: Actuator) -> str:
+        limits = (f"{low:g} to {high:g}" for low, high in zip(actuator.low, actuator.high, strict=True))
+        limited = f", limited to {listed(list(dict.fromkeys(limits)))}" * bool(actuator.table.limits)
+        inputs = f"input{'s' * (len(actuator.inputs) > 1)} {listed(list(map(str, actuator.inputs)))}"
+        return f"{inputs}, {actuator.table.bits} bits{limited}, fallback {actuator.table.fallback}"
+
+    loops = [plant.controller for plant in setup.plants if plant.controller]
+    stated = [actuator for loop in loops for actuator in loop.actuators if actuator.key != loop.key]
+    return _alike((each.name, described(each)) for each in stated) or ["none, so commands act at once"] * bool(loops)
 
 
 def _channel(channel: object) -> str:

@@ -237,3 +237,19 @@ def run_sensors(results: Results) -> Grid:
         for row in sensors.to_dict("records")
     ]
     return Grid(["sensor", *columns], rows, optional=["peak age", "lost", "dropped", "age"], notes=notes)
+
+
+def run_actuators(results: Results) -> Grid:
+    """The actuators of a single run; of many, those whose commands take longest."""
+    actuators, notes = results.actuators, []
+    columns = {name.removeprefix("commands_"): name for name in actuators if name.startswith("commands_")}
+    columns |= {"loop delay": "loop_delay", "missed": "deadline_miss_ratio"}
+    columns = {head: name for head, name in columns.items() if name in actuators and actuators[name].notna().any()}
+    if len(actuators) > _MOST_SENSORS:
+        notes = [f"These are the {_MOST_SENSORS} of {len(actuators):,} actuators whose commands take longest."]
+        actuators = actuators.sort_values("loop_delay", ascending=False, kind="stable", na_position="first")
+    rows = [
+        [str(row["actuator"]), *(figure_of(name, float(row[name])) for name in columns.values())]
+        for row in actuators.head(_MOST_SENSORS).to_dict("records")
+    ]
+    return Grid(["actuator", *columns], rows, notes=notes)

@@ -56,7 +56,7 @@ def _diverged(standings: Standings, policies: dict[str, list[Entry]]) -> str:
             some, every = sum(entry.diverged for entry in blown), sum(entry.runs for entry in blown)
             runs = f"{some:,} of {counted(every, 'run')}"
             parts.append(f"{policy}{' diverged' * (not parts)} in {runs}{_where(standings, blown, own)}")
-    return f"{_joined(parts)}. What diverges is not ranked." if parts else ""
+    return f"{_joined(parts)}. Where a policy diverges, it cannot win." if parts else ""
 
 
 def _where(standings: Standings, some: list[Entry], own: list[Entry]) -> str:

@@ -90,9 +90,12 @@ class Standings:
         return all(is_same_rate(min(each), max(each)) for each in rates if each)
 
     def bill(self, pairs: Sequence[tuple[Entry, Entry]]) -> str:
-        """The bit rate of the first of each pair against the second's: ", on 42% of the bit rate"."""
+        """The bit rate of the first of each pair against the second's: ", on 42% of the bit rate".
+
+        Where all share one rate, a point of its own says so.
+        """
         ratios = [entry.bitrate / rival.bitrate for entry, rival in pairs if rival.bitrate > 0 and entry.bitrate >= 0]
-        if len(ratios) < len(pairs) or not pairs or self.objective.column.dimension == "bitrate":
+        if len(ratios) < len(pairs) or self.objective.column.dimension == "bitrate" or self.shares_one_rate():
             return ""
         low, high = min(ratios), max(ratios)
         if is_same_rate(low, 1) and is_same_rate(high, 1):

@@ -34,7 +34,7 @@ def across_conditions(standings: Standings) -> list[str]:
     points = [*_outcomes(standings, [each for each in held if each not in won], held), moves]
     is_open = any(contest.undecided for contest in held)
     if won:
-        bill = "" if standings.shares_one_rate() else standings.bill([(e.best, e.beaten) for e in won if e.beaten])
+        bill = standings.bill([(e.best, e.beaten) for e in won if e.beaten])
         gain = f"{capital(_where(standings, won))}, {it_has} {_lead(standings, won)}{bill}."
         is_whole = len(held) == len(standings.contests) and standings.best == "Best"
         how = " so far" if is_open else " throughout" * is_whole

@@ -10,7 +10,8 @@ def at_one_point(standings: Standings) -> list[str]:
     (contest,) = standings.contests
     objective, leaders, rival = standings.objective, contest.leaders, contest.beaten
     best, several = leaders[0], len(leaders) > 1
-    choice = ", ".join(filter(None, [names(leaders, "or"), standings.advice(best, contest)]))
+    setting = standings.advice(best, contest)
+    choice = ", ".join(filter(None, [names(leaders, "or"), setting]))
     it_has = "They have" if several else "It has"
     level = _level(standings, contest)
     alike = f"{names(leaders)} have the same {objective.noun} in every run." * (several and not standings.is_alone)
@@ -31,11 +32,13 @@ def at_one_point(standings: Standings) -> list[str]:
         return [f"{standings.best} so far: {choice}.", f"{doubt}.", level, alike, clear, so_far]
     if rival:
         gain = f"{it_has} {objective.lead(rival.saving.reversed())} than {standings.rival(rival, contest)}"
-        bill = "" if standings.shares_one_rate() else standings.bill([(best, rival)])
+        bill = standings.bill([(best, rival)])
         return [f"{standings.best}: {choice}.", f"{gain}{bill}.", level, alike, _open_settings(standings, contest)]
+    if several and any(entry.rank != 1 and entry.runs for entry in contest.entries):
+        alike = f"They have the same {objective.noun} in every run{' there' * bool(setting)}."
+        return [f"{standings.best}: {choice}.", alike, level, _open_settings(standings, contest)]
     if several:
-        who = "Every setting that is ranked" if not all(each.rank for each in contest.entries) else "Every setting"
-        who = f"{who} has" if standings.is_alone else f"{names(leaders)} have"
+        who = "Every setting has" if standings.is_alone else f"{names(leaders)} have"
         return ["No difference.", f"{who} the same {objective.noun} in every run.", level]
     if len([entry for entry in contest.entries if entry.runs]) == 1:
         return [f"{standings.named(best)}: {objective.meaning} {standings.score(best)}.", ""]
@@ -68,4 +71,4 @@ def _open_settings(standings: Standings, contest: Contest) -> str:
     if not (others := open_settings(contest)):
         return ""
     which = standings.setting(others[0], lead="") if len(others) == 1 else f"{len(others):,} of its others"
-    return f"The policy is settled, but these runs cannot tell yet whether that setting beats {which}."
+    return f"These runs cannot tell yet whether that setting beats {which}."

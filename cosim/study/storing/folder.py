@@ -20,7 +20,7 @@ from cosim.study.storing.lock import locked
 FORMATS = ("csv", "parquet")
 MANIFEST, REPORT, TUNED, PRIVATE = "manifest.json", "report.html", "tuned.toml", ".cosim"
 TUNING_TABLES = ("candidates", "requirements")
-_FIGURES = ("error", "front", "planned", "plants", "delay", "age", "trace", "queues", "topology")
+_FIGURES = ("error", "front", "planned", "plants", "loop", "loop_delay", "delay", "age", "trace", "queues", "topology")
 # A report may be rebuilt later, so these go with any study.
 _DRAWN = {REPORT, *(f"{figure}.png" for figure in _FIGURES)}
 # Whatever a folder's own records claim, no other file is ever removed.
