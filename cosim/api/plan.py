@@ -21,7 +21,7 @@ from cosim.scenario.scenario import Variant, from_document, variants
 from cosim.scenario.values.inputs import Inputs
 from cosim.scenario.values.keys import join, split
 from cosim.scenario.values.plain import plain
-from cosim.study.running.threads import one_blas_thread
+from cosim.study.cases import propose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,9 +117,7 @@ def plan_with(source: Source, settings: Mapping[str, Any], policy: str | None, k
             document = _with_keys(loaded.to_dict(), policy, keys)
             loaded = from_document(document, file=loaded._file, inputs=loaded._inputs)
         variant = variants(loaded, policy)[0]
-        assert variant.planner is not None
-        with variant.origin.blamed(), one_blas_thread():
-            proposal: Proposal = variant.planner.plan(variant)
+        proposal = propose(variant)
     except ScenarioError as error:
         if own is None:  # The file has no such key to point to.
             error.key = error.key.removeprefix(f"{join('policies', policy)}.")

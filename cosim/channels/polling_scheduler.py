@@ -39,7 +39,7 @@ class Turn:
 
 def next_sample(sensor: Sensor, now: int) -> int:
     """The first time after `now` at which the sensor may have a new sample ready."""
-    if not sensor.period_excess:
+    if not (sensor.period_excess or sensor.clock):
         return now + sensor.period - (now - sensor.phase - sensor.processing_delay) % sensor.period
     number = last_sample(*sensor.timing, now - sensor.processing_delay)
     return int(sample_time(*sensor.timing, number + 1)) + sensor.processing_delay
@@ -50,8 +50,11 @@ def _ages(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
     newest = sink.newest_ticks()
     for turn in turns:
         if turn.sensor is not None and (tick := newest[turn.sensor]) != turn.sampled[0]:
-            time, timing = int(tick) * setup.step, setup.sensors[turn.sensor].timing
-            turn.sampled = tick, int(sample_time(*timing, last_sample(*timing, time))) if setup.off_ticks else time
+            time, timing = int(tick) * setup.step + setup.sensors[turn.sensor].slack, setup.sensors[turn.sensor].timing
+            turn.sampled = (
+                tick,
+                int(sample_time(*timing, last_sample(*timing, time))) if setup.off_ticks or setup.has_clocks else time,
+            )
     return [-turn.sampled[1] for turn in turns]
 
 

@@ -15,6 +15,7 @@ from cosim.estimation.estimator import Estimates, Site
 from cosim.estimation.in_step import KnownInput, set_drive
 from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.plant_estimator import PlantEstimator
+from cosim.estimation.replay import BEFORE_SENSORS
 from cosim.events.packet import Packet
 from cosim.numerics.arrays import Floats
 from cosim.numerics.binding import Binding
@@ -86,17 +87,22 @@ class LoopEstimator(PlantEstimator):
             self.kalman.require_digits()
             self.stopped = True
 
-    def estimate(self, time: int, reads: bool) -> None:
-        """Up to the loop's `time`. If someone `reads` it, the filter's belief is then that of the last tick."""
+    def estimate(self, time: int, reads: int, unheard: int = 0) -> None:
+        """Up to the loop's `time`. If someone `reads` it, the filter's belief is then that of the last tick.
+
+        It then takes all the packets that are here, but the last few that are `unheard`.
+        """
         self.feed()
         if packets := self.packets:
             ahead, grid, kalman, newest = self.ahead, self._grid, self.kalman, self.newest
-            count = len(packets) if reads else bisect_right(packets, time - ahead, key=_ENDED)
+            count = len(packets) - unheard if reads else bisect_right(packets, time - ahead, key=_ENDED)
             for packet in packets[:count]:
                 last = newest[place := self.places[packet.source]]
                 if last is None or packet.tick > last.tick:
                     newest[place] = packet
-                if (known := packet.ended + ahead) - packet.tick * self._step <= self.reach:
+                if (known := packet.ended + ahead) - packet.tick * self._step <= self.reach and self._is_new(
+                    place, packet.tick
+                ):
                     kalman.admit(place, packet, -(-max(known, self._floor) // grid) * grid, ahead)
             del packets[:count]
         if time // self._step > self._driven:
@@ -123,6 +129,10 @@ class LoopEstimator(PlantEstimator):
         else:
             self.estimate(time, reads)
         return self.kalman
+
+    def predict(self, now: int, tick: int) -> tuple[Floats, Floats]:
+        self.estimate(self.time(now), BEFORE_SENSORS, self._just_sent(now))
+        return self.kalman.moments(tick)
 
     def benefits(self, samples: Sequence[tuple[int, int]], now: int) -> list[float]:
         self.step_on(now, reads=True)

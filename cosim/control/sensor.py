@@ -92,7 +92,8 @@ class LoopSensor(PolledSensor):
                 yield timer.sleep()
             measure, packets = self._blocks.popleft()
             for row, packet in enumerate(packets):
-                tick, time = packet.tick, packet.handed
+                tick = packet.tick
+                packet.sampled = time = packet.handed
                 if timer.set(time):
                     yield timer
                 if shifts:

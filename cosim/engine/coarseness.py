@@ -38,7 +38,7 @@ def crowded_phases(layout: Layout) -> list[str]:
         own = {
             flow.origin: (flow, link)
             for flow, link, _ in carried[::-1]
-            if isinstance(flow.origin, Sensor) and flow.origin.spread
+            if isinstance(flow.origin, Sensor) and flow.origin.spread and not flow.origin.timing[3]
         }
         airtime = min((link.airtime(flow.bits) for flow, link in own.values()), default=0)
         if 0 < airtime < setup.step:
@@ -76,6 +76,7 @@ class Rounding:
     def add(self, delivered: Arrivals) -> None:
         some = slice(None, None, 7 if len(delivered.source) > 700 * len(self._count) else 1)
         source, waits = delivered.source[some], -delivered.arrived[some] % self._setup.step
+        waits = waits - delivered.lead[some]  # A sample between ticks holds the value of the last.
         self._waits += np.bincount(source, waits, len(self._count))
         self._count += np.bincount(source, minlength=len(self._count))
 

@@ -19,7 +19,8 @@ from cosim.events.packet import DELIVERED, IN_FLIGHT, column
 from cosim.network.network import Network
 from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.values.fields import SECOND
-from cosim.sensors.process import Log, start_rule
+from cosim.sensors.listening import start_rule
+from cosim.sensors.process import Log
 
 _COUNTS = ("commands_sent", "commands_delivered", "commands_applied")
 

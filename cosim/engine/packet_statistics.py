@@ -8,7 +8,7 @@ from cosim.engine import histogram
 from cosim.engine.ages import Ages
 from cosim.engine.record import Columns
 from cosim.estimation.arrivals import Arrivals
-from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
+from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column, leads_of
 from cosim.numerics.arrays import Floats
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
@@ -61,7 +61,7 @@ class PacketStatistics:
         setup, kinds = self.setup, len(FATES)
         cells = column([packet.source * kinds + packet.fate for packet in failed])
         ticks = column([packet.tick for packet in failed])
-        sampled = ticks * setup.step - setup.leads(cells // kinds, ticks)
+        sampled = ticks * setup.step - leads_of(failed, cells // kinds, ticks, setup)
         cells, sampled = cells[sampled >= setup.warmup], sampled[sampled >= setup.warmup]
         if final:
             waiting = (cells % kinds == IN_FLIGHT) & (sampled + self._deadlines[cells // kinds] >= setup.duration)

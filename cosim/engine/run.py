@@ -73,7 +73,7 @@ def _estimator(site: Site, nothing: Arrivals) -> PlantEstimator:
 class Replication:
     def __init__(self, setup: Setup, replication: int, trace: Trace | None) -> None:
         self.streams = Streams(setup.seed, replication)
-        self.setup = setup = setup.with_phases(self.streams)
+        self.setup = setup = setup.drawn(self.streams)
         self.clock = Clock()
         self.layout = Layout(setup)
         units = list(units_of(setup, self.streams))

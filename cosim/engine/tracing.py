@@ -9,7 +9,7 @@ from cosim.engine.plant_run import PlantRun
 from cosim.engine.record import Columns, Trace
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.events.clock import READS, Alarm, Process
-from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column
+from cosim.events.packet import DELIVERED, FATES, IN_FLIGHT, Packet, column, leads_of
 from cosim.network.network import Network
 from cosim.network.usage import queue_lengths
 from cosim.numerics.arrays import Floats, Ints
@@ -118,7 +118,7 @@ class Tracer:
         """Their rows, in the order in which they were handed over."""
         times = column([packet.ended for packet in others]), column([packet.handed for packet in others])
         contents = self._codec.unpack_all(others)
-        failed = Arrivals(*contents, *times, self._setup.leads(contents.source, contents.tick))
+        failed = Arrivals(*contents, *times, leads_of(others, contents.source, contents.tick, self._setup))
         source, sequence, tick, values, ended, handed, lead = joined([delivered, failed])
         fate = np.concatenate([np.full(len(delivered.source), DELIVERED), column([packet.fate for packet in others])])
         sampled = tick * self._setup.step - lead

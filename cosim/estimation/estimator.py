@@ -70,7 +70,8 @@ class Filter:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self._next = 0  # the tick to estimate next
-        self._covariance = setup.model.P0
+        self._mean, self._covariance = setup.model.x0, setup.model.P0
+        self._push = np.zeros(len(self._mean))  # the drive after that tick
         self._received: dict[int, list[Received]] = {}  # by the tick at which they count
 
     def update(self, time: float, received: list[Received], drive: Floats) -> tuple[Floats, Floats]:
@@ -95,12 +96,21 @@ class Filter:
         for tick in range(start, self._next):
             row = tick - out.start
             x, P = self.update(tick * step / SECOND, self._received.pop(tick, []), self._drive[row])
-            self._covariance = P
+            self._mean, self._covariance, self._push = x, P, self._drive[row]
             if len(out.readout):
                 x, P = out.readout @ x, out.readout @ P @ out.readout.T
             out.means[row], out.variances[row] = x, np.diag(P)
             if out.slots[row] >= 0:
                 out.covariances[out.slots[row]] = P
+
+    def moments(self, tick: int) -> tuple[Floats, Floats]:
+        """The state's mean and covariance at the last tick that it estimated, or predicted to the next."""
+        x, P = np.array(self._mean, dtype=float), np.array(self._covariance, dtype=float)
+        return (x, P) if tick < self._next or not self._next else self._predicted(x, P, self._push)
+
+    def _predicted(self, x: Floats, P: Floats, drive: Floats) -> tuple[Floats, Floats]:
+        F, Q = self.setup.model.transition(self.setup.step)
+        return F.dot(x) + drive, F.dot(P).dot(F.T) + Q
 
     def revisions(self) -> Revisions:
         """Those of the block."""
@@ -125,7 +135,7 @@ class Filter:
             sensor = self.setup.sensors[source]
             value = values[: sensor.trigger.payload_values(sensor)].copy()
             received = Received(sensor, int(tick) * step / SECOND, value)
-            self._received.setdefault(-(-int(time + lead) // step), []).append(received)
+            self._received.setdefault(-(-int(time + max(lead, 0)) // step), []).append(received)
 
 
 class Estimator(Kind):

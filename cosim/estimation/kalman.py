@@ -84,6 +84,7 @@ class Kalman(Estimator):
             each.name
             for each in sensors
             if each.trigger.share_sent(each) is None
+            and not each.trigger.sends_in_cycles
             and (each.trigger.uniform_variance(each) if self.silence == "uniform" else each.trigger.band(each, step))
             is None
         ]

@@ -64,7 +64,7 @@ class KalmanFilter(Filter):
             corrections=model.corrections,
             outputs=model.outputs,
             checkpoints=new_checkpoints(state),
-            marks=np.array([-2, 0, -1, 0]),
+            marks=np.array([-2, 0, -1, 0, 0]),
             step=setup.step,
             horizon=-(-setup.estimator.reach(setup) // setup.step) + self.revises,
             # A span takes its first state as known, and exact readings of that may have no variance at all.
@@ -131,7 +131,13 @@ class KalmanFilter(Filter):
         self._writer.write(fields, packet.body[24 : self._body_size])
         self._admitted += 1
 
-    def step_on(self, until: int, reads: bool) -> None:
+    def log(self, arrivals: Arrivals, until: int) -> None:
+        """The same for those of many that count by `until`. The rest wait for a later call."""
+        if len(arrivals.tick) or self._backlog.waiting:
+            first, stop = self._log(arrivals, until)
+            self._admitted += stop - first
+
+    def step_on(self, until: int, reads: int) -> None:
         """Estimate up to `until`. If someone `reads` it, `belief` is then that of the last tick, given all admitted."""
         buffer, count = self._buffer, self._admitted
         self._follow_lanes()
@@ -152,8 +158,7 @@ class KalmanFilter(Filter):
         x, P = belief.x[:n].copy(), belief.P[:n] @ belief.P[:n].T if belief.factored else belief.P[:n, :n].copy()
         if tick * self.setup.step <= self._time:
             return x, P
-        F, Q = self.setup.model.transition(self.setup.step)
-        return F @ x + history.drive[tick - 1 - history.origin, :n], F @ P @ F.T + Q
+        return self._predicted(x, P, history.drive[tick - 1 - history.origin, :n])
 
     @property
     def kept_from(self) -> int:
@@ -223,7 +228,7 @@ class KalmanFilter(Filter):
         """Write the arrivals that count by `until` into the history, and return where."""
         step = self.setup.step
         if self._late == "discard" and len(arrivals.tick):
-            sampled = arrivals.sampled(step)
+            sampled = np.minimum(arrivals.sampled(step), arrivals.tick * step)
             newest = np.maximum.accumulate(np.maximum(sampled, self._newest))
             arrivals, self._newest = arrivals.where(sampled >= newest), int(newest[-1])
         if self.revises:

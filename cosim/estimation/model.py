@@ -127,7 +127,7 @@ def _corrections(
     setup: Setup, gains: dict[int, Gains], local: dict[int, int], size: int, factored: bool
 ) -> Corrections:
     n, gaps = len(setup.model.A), setup.plant.sample_ticks(setup) if gains else {}
-    timings = {i: i if i in gaps else setup.sensors[i].timing for i in gains}
+    timings = {i: i if i in gaps or setup.sensors[i].clock else setup.sensors[i].timing for i in gains}
     groups = {timing: i for i, timing in timings.items()}
     maps, noises = np.tile(np.eye(size), (len(groups), 1, 1)), np.zeros((len(groups), size, size))
     changing: list[tuple[int, ...]] = []

@@ -8,10 +8,11 @@ import numpy as np
 
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Site
+from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.estimation.silence.lanes import LaneLog
 from cosim.events.clock import READS, Alarm, Clock, Process
-from cosim.events.packet import Codec, Packet, column
+from cosim.events.packet import Codec, Packet, column, leads_of
 from cosim.events.timers import Sleeper
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.sampling import last_sample, sample_time
@@ -90,7 +91,7 @@ class EstimatorProcess:
         for index in sensors:
             sensor, plant = self.setup.sensors[index], self.plants[self._where[index][0]]
             number = last_sample(*sensor.timing, now - sensor.processing_delay)
-            tick = -(-(time := int(sample_time(*sensor.timing, number))) // step)
+            tick = sensor.tick_of(time := int(sample_time(*sensor.timing, number)), step)
             if number >= 0 and tick > self._newest[index] and now - time <= plant.reach:
                 fresh.setdefault(plant, {})[index] = self._where[index][1], tick
         cuts: dict[int, float] = {}
@@ -115,6 +116,22 @@ class EstimatorProcess:
         else:
             self.feed()
         return plant.step_on(now, reads=True).moments(-(-now // self.setup.step))
+
+    def broadcast(self, sensor: int) -> Callable[[int], tuple[Floats, Floats]]:
+        """Before the run: what gives the mean and covariance of the state at the tick of a sample that is taken now."""
+        plant = self.plants[self.owners[sensor]]
+        if isinstance(plant.filter, KalmanFilter):
+            self.follow(sensor)
+
+        def predict(tick: int) -> tuple[Floats, Floats]:
+            now = self.clock.now
+            if plant.packets is None:  # What another sensor has just sent is not yet in a broadcast.
+                self.deal(now - bool(self.inbox and self.inbox[-1].handed == now))
+            else:
+                self.feed()
+            return plant.predict(now, tick)
+
+        return predict
 
     def feed(self) -> None:
         """Pass the newest arrivals on one by one: to the lanes, and to the plants that are followed."""
@@ -169,4 +186,4 @@ class EstimatorProcess:
         arrived = column([packet.ended for packet in packets])
         handed = column([packet.handed for packet in packets]) if self._stamps else arrived
         contents = self._codec.unpack_all(packets)
-        return Arrivals(*contents, arrived, handed, self.setup.leads(contents.source, contents.tick))
+        return Arrivals(*contents, arrived, handed, leads_of(packets, contents.source, contents.tick, self.setup))

@@ -25,6 +25,8 @@ ESTIMATED = 0  # the tick that `state` is the estimate of, or -2 if of none
 _REPLAYED = 1  # the tick of the last replay
 _NEWEST = 2  # the newest tick that has a packet
 REVISIONS = 3  # not a tick: how many the block has
+_UNSETTLED = 4  # nor this: whether the last instant was read before the sensors acted
+BEFORE_SENSORS = 2  # for `reads`
 _RARELY = 32  # ticks: the longest that the filter goes on without a checkpoint
 
 
@@ -80,7 +82,8 @@ def catch_up(
 ) -> int:
     """Estimate after `time` and up to `until`, admitting each packet from `index` up to `last` once it is known.
 
-    If someone `reads` the belief next, it ends as that of the last tick's state, given all those packets.
+    If someone `reads` the belief next, it ends as that of the last tick's state, given all those packets. If that
+    is `BEFORE_SENSORS`, what they hand over at that instant is still to come, and the next call starts with it.
     With rows of (sensor, tick) in `trial`, in the order of their ticks, the one estimate is as if those samples had
     arrived too and shown nothing unexpected. It returns the number of revisions in the block.
     """
@@ -89,6 +92,8 @@ def catch_up(
     tried_from, tried_to = (trial[0, 1], trial[len(trial) - 1, 1]) if len(trial) else (NEVER, NEVER)
     while True:
         news = history.packets[index].known if index < last else NEVER
+        if marks[_UNSETTLED] and not len(trial):
+            news, marks[_UNSETTLED] = time, 0
         if work.revises and not len(trial):
             if listens and time < listening.confidence.due[0] and marks[REVISIONS] + last - index < len(outlet.times):
                 news = min(news, listening.confidence.due[0])
@@ -97,6 +102,7 @@ def catch_up(
             time = time if news <= time else (now + 1) * step  # News may follow a reading at the same instant.
         if time > until:
             if closing or not reads:
+                marks[_UNSETTLED] |= reads == BEFORE_SENSORS
                 return marks[REVISIONS]
             time, closing = until, True
         moves = time == (now + 1) * step
@@ -107,7 +113,8 @@ def catch_up(
             changed = min(changed, _admit(work, listening, history, tree, index))
             index += 1
         if listens and not len(trial):
-            changed = min(changed, vouch(listening.confidence, listening.watch, history.packets, time))
+            handed = time - (reads == BEFORE_SENSORS and time == until)
+            changed = min(changed, vouch(listening.confidence, listening.watch, history.packets, time, handed))
             changed = min(changed, admit_bands(listening.stated, listening.watch, listening.confidence.due, time))
         on_tick = time == now * step
         if changed > now and not (moves or (closing and marks[ESTIMATED] != now)):

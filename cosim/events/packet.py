@@ -24,6 +24,7 @@ class Packet:
     bits: int  # of the payload, on the air
     priority: int
     handed: int  # when it is handed to the network
+    sampled: int  # when it was sampled; may be left unset if its sensor's clock is perfect
     started: int  # when it first went on the air, or -1
     fate: int
     ended: int  # when it met its fate, or -1
@@ -82,6 +83,15 @@ class Codec:
     def unpack_all(self, packets: Sequence[Packet]) -> Contents:
         bodies = np.frombuffer(b"".join([packet.body for packet in packets]), self._type)
         return Contents(*(bodies[name].copy() for name in Contents._fields))
+
+
+def leads_of(packets: Sequence[Packet], sources: Ints, ticks: Ints, setup: Setup) -> Ints:
+    """How long before its tick each was sampled. That is negative for one which holds the value of the last tick."""
+    leads = setup.leads(sources, ticks)
+    if not setup.has_clocks:
+        return leads
+    sampled = column([getattr(packet, "sampled", -1) for packet in packets])
+    return np.where(sampled < 0, leads, ticks * setup.step - sampled)
 
 
 def column(values: list[int]) -> Ints:

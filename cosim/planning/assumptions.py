@@ -14,6 +14,8 @@ def caveats(setup: Setup, *, channels: bool = True) -> list[str]:
     notes = []
     if unknown := [each.name for each in setup.sensors if each.trigger.share_sent(each) is None]:
         notes.append(f"{some(unknown)} event-triggered, but the plan assumes that every sample is sent.")
+    if drifting := [each.name for each in setup.sensors if each.clock]:
+        notes.append(f"{some(drifting)} given `drift` or `jitter`, but the plan assumes perfect clocks.")
     if smart := [each.name for each in setup.sensors if each.trigger.sends_estimates]:
         notes.append(f"{some(smart)} sending estimates, but the plan assumes plain samples.")
     notes += dict.fromkeys(note for plant in setup.plants for note in _plant_caveats(plant))

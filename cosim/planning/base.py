@@ -1,15 +1,19 @@
 """What every kind of planner provides."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from cosim.errors import ScenarioError
 from cosim.scenario.kinds import Kind
 from cosim.scenario.scenario import PlannerKind, Variant
+from cosim.scenario.setup import Setup
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+Simulate = Callable[[Setup, int], Mapping[str, Any]]  # runs a replication, and gives the columns of its `sensors` table
 
 
 class Infeasible(ScenarioError):
@@ -59,6 +63,10 @@ class Planner(Kind):
     def plan(self, variant: Variant) -> Proposal:
         """Plan for `variant.setup`. Raise `Infeasible` if no plan exists, and say what would work."""
         raise NotImplementedError
+
+    def plan_with(self, variant: Variant, simulate: Simulate) -> Proposal:
+        """The same, with a way to measure what cannot be worked out. A study calls this one."""
+        return self.plan(variant)
 
 
 _CONFORMS: type[PlannerKind] = Planner  # for mypy to check

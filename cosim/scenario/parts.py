@@ -47,7 +47,10 @@ def _cuts(setup: Setup) -> list[Part]:
     if len(plant.model.A) <= _FEW or plant.controller or not plant.kind.is_separable():
         return []
     estimator = plant.estimator.for_parts(setup)
-    if estimator is None or any(sensor.trigger.sends_estimates for sensor in setup.sensors):
+    triggers = [sensor.trigger for sensor in setup.sensors]
+    if estimator is None or any(
+        each.sends_estimates or (each.hears_estimator and not each.works_on_parts) for each in triggers
+    ):
         return []
     if len(found := uncoupled({plant.dynamics, plant.model}, setup.sensors)) == 1:
         return []

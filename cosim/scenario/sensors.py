@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
+from cosim.scenario.clocks import sampling_clock
 from cosim.scenario.graph import Map, some
 from cosim.scenario.overrides.application import Document, member_table
 from cosim.scenario.plants import Copy, Plants, require_distinct
@@ -150,6 +151,7 @@ def _sensor(each: Placed, plant: PlantKind, dynamics: Dynamics, step: Fraction |
         period=round(period),
         period_excess=float(period - round(period)),
         phase=phase,
+        clock=sampling_clock(table.drift, table.jitter, table.period, round(step) if step else None),
         random_phase=table.phase == "random",
         spread=isinstance(table.phase, str),
         bits=table.bits,

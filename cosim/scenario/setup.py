@@ -13,6 +13,7 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
+from cosim.scenario.clocks import SamplingClock
 from cosim.scenario.loop_tables import Actuator, ControllerSetup
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, SensorTable, TrafficTable
 from cosim.scenario.values.fields import SECOND
@@ -120,14 +121,31 @@ class Sensor:
     spread: bool = False  # whether its phase is random or staggered
     period_excess: float = 0.0  # what a period such as that of 60 Hz has over the nearest whole nanosecond
     deadline: int | None = None
+    clock: SamplingClock | None = None  # if it is not perfect; in one replication, its drift is part of that excess
 
     @property
-    def timing(self) -> tuple[int, float, int]:
+    def timing(self) -> tuple[int, float, int, int, int]:
         """The first arguments of the functions in `cosim.numerics.sampling`."""
-        return self.period, self.period_excess, self.phase
+        if self.clock is None:
+            return self.period, self.period_excess, self.phase, 0, 0
+        jitter = min(self.clock.jitter, int(self.period + self.period_excess) - 1)  # No two samples coincide.
+        return self.period, self.period_excess, self.phase, max(jitter, 0), self.clock.key
+
+    @property
+    def slack(self) -> int:
+        """How long after its tick a sample may be taken."""
+        return self.clock.slack if self.clock else 0
+
+    def tick_of(self, time: Any, step: int) -> Any:
+        """At which a sample of this time, or each of an array, is read: the next, or with a stated step the last."""
+        return -((self.slack - time) // step)
+
+    def may_repeat(self, step: int) -> bool:
+        """Whether two samples may fall within one tick."""
+        return self.clock is not None and self.period + self.period_excess - self.clock.jitter < step + 1
 
     def is_on_ticks(self, step: int) -> bool:
-        return not (self.period_excess or self.period % step or self.phase % step or self.random_phase)
+        return not (self.period_excess or self.period % step or self.phase % step or self.random_phase or self.clock)
 
     @property
     def outputs(self) -> int:
@@ -323,17 +341,28 @@ class Setup:
     def off_ticks(self) -> bool:
         return self.continuous_time and not all(sensor.is_on_ticks(self.step) for sensor in self.sensors)
 
+    @cached_property
+    def has_clocks(self) -> bool:
+        """Whether any sensor's clock drifts or jitters."""
+        return any(sensor.clock for sensor in self.sensors)
+
     def leads(self, sources: Ints, ticks: Ints) -> Ints:
-        """How long before its tick each of these sensors' samples was taken. Competing traffic gets zero."""
+        """How long before its tick each of these sensors' samples was taken, if their clocks are perfect.
+
+        Competing traffic gets zero.
+        """
         if not self.off_ticks:
             return np.zeros(len(ticks), dtype=np.int64)
-        period, excess, phase = (each[np.maximum(sources, 0)] for each in self._timings)
-        timing = period, excess, phase
+        period, excess, phase = (each[np.maximum(sources, 0)] for each in self._timings[:3])
+        timing = period, excess, phase, 0, 0
         return (ticks * self.step - sample_time(*timing, last_sample(*timing, ticks * self.step))) * (sources >= 0)
 
     def draw_keys(self, sensor: int, ticks: Ints) -> Ints:
         """What a sensor's draws at these ticks go by: in continuous time its sample times, which no step changes."""
-        return ticks * self.step - self.leads(np.full(len(ticks), sensor), ticks) if self.continuous_time else ticks
+        if not self.off_ticks:
+            return ticks * self.step if self.continuous_time else ticks
+        timing = self.sensors[sensor].timing
+        return np.asarray(sample_time(*timing, last_sample(*timing, ticks * self.step)))
 
     @cached_property
     def _timings(self) -> list[Any]:
@@ -355,6 +384,20 @@ class Setup:
             return self
         sensors = tuple(drawn(each) if each.random_phase else each for each in self.sensors)
         return replace(self, sensors=sensors).sharing(self)
+
+    def drawn(self, streams: Streams) -> Self:
+        """The same, with each clock's drift and jitter drawn too. Sensors on one node share its oscillator."""
+
+        def timed(sensor: Sensor) -> Sensor:
+            if (clock := sensor.clock) is None:
+                return sensor
+            drift = streams.generator("drift", sensor.node).uniform(*clock.drift)
+            excess = sensor.period_excess - (sensor.period + sensor.period_excess) * drift / (1 + drift)
+            key = int(streams.generator("jitter", sensor.name).integers(2**32))
+            return replace(sensor, period_excess=excess, clock=replace(clock, key=key))
+
+        setup = self.with_phases(streams)
+        return replace(setup, sensors=tuple(map(timed, setup.sensors))).sharing(self) if self.has_clocks else setup
 
 
 # What a setup holds of each family of kinds. The family's base class documents the members, and mypy checks that it
@@ -415,7 +458,10 @@ class TriggerKind(OriginAware, Protocol):
 
     sends_estimates: ClassVar[bool]
     states_band: ClassVar[bool]
+    hears_estimator: ClassVar[bool]
+    hears_deliveries: ClassVar[bool]
     works_on_parts: ClassVar[bool]
+    sends_in_cycles: ClassVar[bool]
 
     @property
     def wants_acknowledgements(self) -> bool: ...

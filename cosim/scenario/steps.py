@@ -66,6 +66,7 @@ def own_step(setup: Setup, noise_step: int) -> int:
     window = max((setup.duration - setup.warmup) / 20, setup.duration / 1e6)  # It may be shorter than a period.
     least = parts(min(window, *(plant.on_ticks() for plant in plants)))
     unit = _fitting_parts({*phases, *(sensor.period + sensor.period_excess for sensor in sensors)}, noise_step)
+    unit = 0 if setup.has_clocks else unit
     exact = unit * math.ceil(least / unit) if unit else math.inf
     if exact > 2 * least:
         near = max(least, parts(min(plant.off_ticks() for plant in plants)))
@@ -79,7 +80,7 @@ def _different(setup: Setup) -> list[Setup]:
     found = {}
     for alone in (part.setup for whole, _ in setup.by_plant for part in parts_of(whole)):
         if sensors := alone.sensors:
-            timings = tuple((each.random_phase, each.phase - sensors[0].phase) for each in sensors)
+            timings = tuple((each.random_phase, each.clock, each.phase - sensors[0].phase) for each in sensors)
             found[alone.likeness, timings] = alone
     return list(found.values())
 
@@ -137,7 +138,7 @@ class _Outputs:
         kinds = {}
         for sensor in setup.sensors:
             kinds[key := (id(sensor.C), id(sensor.R), sensor.period)] = sensor
-            timings.setdefault(key, set()).add(sensor.name if sensor.random_phase else sensor.timing)
+            timings.setdefault(key, set()).add(sensor.name if sensor.random_phase or sensor.clock else sensor.timing)
         self._C = np.vstack([each.C for each in kinds.values()])
         self._noise = np.concatenate([np.diag(each.R) for each in kinds.values()])
         outputs = [each.outputs for each in kinds.values()]

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, Wit
 from cosim.errors import ScenarioError, suggest
 from cosim.files.graphs.positions import OnGlobe
 from cosim.files.graphs.topologies import read_positions
+from cosim.scenario.clocks import Drift
 from cosim.scenario.kinds import KindOf, build
 from cosim.scenario.loop_tables import ActuatorTable
 from cosim.scenario.values import fields
@@ -95,6 +96,10 @@ class SensorTable(Settings):
     """The time between samples, or a rate such as "60 Hz": a multiple of `step`, if that is stated."""
     phase: Annotated[int | str, PlainValidator(_phase), WithJsonSchema(fields.QUANTITY)] = 0
     """The time of the first sample, "staggered" or "random"."""
+    drift: Drift = (0.0, 0.0)
+    """By how much its clock runs fast, such as "40 ppm", or a spread to draw that from, such as "±40 ppm"."""
+    jitter: Duration = 0
+    """Each sample is late by a time drawn evenly from zero up to this."""
     bits: PositiveBits = 32
     """Payload bits for each value."""
     range: PerOutput | None = None

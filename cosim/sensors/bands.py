@@ -27,7 +27,7 @@ class BandStater(Rule):
         for row, (tick, time) in enumerate(zip(samples.ticks.tolist(), (samples.times / SECOND).tolist(), strict=True)):
             edges = self.edges(time)
             self.state(known, tick, edges, self.last)
-            if self.rule.decide(time, samples.values[row]):
+            if self.rule.decide(time, samples.values[row].copy()):
                 chosen.append(row)
                 self.last = tick
             else:

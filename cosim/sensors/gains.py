@@ -32,7 +32,7 @@ def local_gains(sensor: Sensor, setup: Setup) -> Gains:
     middle = max(((setup.warmup + setup.duration) // 2 - sensor.phase) // sensor.period, 1)
     matrices = tuple((each.tobytes(), len(each)) for each in (F, Q, model.P0, sensor.C, sensor.believed_R))
     numbers, K = _schedule(matrices, middle, max(8 * setup.duration // sensor.period, 5000))
-    return Gains(np.where(numbers > 0, -(-sample_time(*sensor.timing, numbers) // setup.step), 0), K)
+    return Gains(np.where(numbers > 0, sensor.tick_of(sample_time(*sensor.timing, numbers), setup.step), 0), K)
 
 
 @lru_cache(maxsize=64)  # Every run asks, for the sensor and for the estimator.

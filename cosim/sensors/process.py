@@ -12,16 +12,11 @@ from cosim.network.acknowledgements import acknowledger
 from cosim.network.network import Network
 from cosim.numerics.arrays import Ints
 from cosim.plant.base import Block
-from cosim.sensors.bands import BandStater
+from cosim.sensors.listening import start_rule
 from cosim.sensors.samples import Samples
 from cosim.sensors.trigger import FeedbackRule, Post, Rule
 
 Log = Callable[[Iterable[Packet]], None]
-
-
-def start_rule(index: int, post: Post, network: Network) -> Rule:
-    rule = post.sensor.trigger.start(post)
-    return BandStater(rule, post.sensor, index, network.sink.bands) if post.sensor.trigger.states_band else rule
 
 
 def make_sensor(index: int, place: int, post: Post, network: Network, log: Log) -> "SensorProcess":
@@ -72,7 +67,10 @@ class SensorProcess:
         bodies = self.network.codec.pack_all(index, self.chosen, ticks, self.rule.payloads(samples, chosen, sensor))
         self.chosen += len(chosen)
         times = samples.times[chosen] + sensor.processing_delay
-        return new_packets(index, bits, priority, zip(ticks.tolist(), bodies, times.tolist(), strict=True))
+        packets = new_packets(index, bits, priority, zip(ticks.tolist(), bodies, times.tolist(), strict=True))
+        for packet in packets if sensor.clock else ():
+            packet.sampled = packet.handed - sensor.processing_delay
+        return packets
 
     def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
         sensor = self.sensor
@@ -162,7 +160,7 @@ class ListeningSensor(SensorProcess):
         while True:
             samples = self.samples
             undecided = max(undecided, clock.now)
-            found = self.rule.scan(samples, int(np.searchsorted(samples.times, undecided)))
+            found = self.rule.scan(samples, int(samples.times.searchsorted(undecided)))
             if found == len(samples.ticks):
                 yield self.sleeper.sleep()
                 continue
@@ -170,13 +168,15 @@ class ListeningSensor(SensorProcess):
             if time > clock.now:
                 yield self.sleeper.sleep(time - clock.now)
                 continue
-            self._send(tick, self.rule.send(tick, samples.values[found]))
-            self._count_clipped(samples, np.array([found]))
+            if (payload := self.rule.send(tick, samples.values[found])) is not None:
+                self._send(tick, payload)
+                self._count_clipped(samples, np.array([found]))
             undecided = time + 1
 
     def _send(self, tick: int, payload: list[float]) -> None:
         delay, body = self.sensor.processing_delay, self.network.codec.pack(self.index, self.chosen, tick, payload)
         packet = new_packet(self.index, tick, body, self.bits, self.sensor.priority, self.clock.now + delay)
+        packet.sampled = self.clock.now
         self.chosen += 1
         self.log([packet])
         if delay:

@@ -29,10 +29,15 @@ class Samples:
             first = phase + max(0, -(-(block.start - phase) // period)) * period
             self.ticks = block.available(index, np.arange(min(first, block.stop), block.stop, period))
             self.times = self.ticks * step
-        else:  # Each is read at the first tick at or after its time.
-            first, last = last_sample(*sensor.timing, (np.array([block.start, block.stop]) - 1) * step)
+        else:
+            first, last = last_sample(*sensor.timing, (np.array([block.start, block.stop]) - 1) * step + sensor.slack)
             self.times = sample_time(*sensor.timing, np.arange(max(first + 1, 0), last + 1))
-            self.ticks = -(-self.times // step)
+            self.ticks = sensor.tick_of(self.times, step)
+        if sensor.clock:
+            kept = np.isin(self.ticks, block.available(index, self.ticks))
+            if sensor.trigger.share_sent(sensor) is None or sensor.trigger.sends_estimates:
+                kept &= np.diff(self.ticks, prepend=-1) > 0  # A tick has one reading, and they have judged it.
+            self.ticks, self.times = self.ticks[kept], self.times[kept]
         self._index = index
         self._sensor = sensor
 

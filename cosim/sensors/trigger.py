@@ -1,14 +1,15 @@
 """What every kind of trigger provides: its settings, the rule that runs them, and what its silence means."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from cosim.errors import ScenarioError
+from cosim.errors import ScenarioError, SimulationError
 from cosim.events.packet import Packet
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
@@ -48,10 +49,30 @@ class Band:
     longest: int = NEVER  # ticks after a packet at which the next is sent regardless
     scaled: bool = False  # whether each payload ends with a factor on `widths`, which holds until the next
     certain: bool = False  # whether its statements hold as soon as they are known, with no silence to vouch for
-    fresh: bool = False
+    fresh: bool = False  # whether each is cut in full, for one that follows the spread which the last cut left
     # If given, the band has no edges. Silence has the chance ``exp(-z^2 / 2)`` for each output of ``mix @ sample``,
     # with `z` its distance from the middle of the stated band, in half widths.
     mix: Floats | None = None
+
+
+class Prediction(NamedTuple):
+    """What the estimator expects of a sample: ``C x`` and ``C P C' + R``, with its own `x` and `P` of that time."""
+
+    mean: Floats
+    covariance: Floats
+    x: Floats
+    P: Floats
+
+    @property
+    def std(self) -> Floats:
+        """Of each output's innovation."""
+        return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+
+
+def _unheard() -> Prediction:
+    raise SimulationError(
+        "A trigger asks for a prediction that it cannot hear. Set `hears_estimator = True` in its class."
+    )
 
 
 @dataclass(frozen=True)
@@ -62,6 +83,7 @@ class Post:
     setup: Setup  # of its plant alone
     layout: Layout  # of the whole network
     streams: Streams
+    prediction: Callable[[], Prediction] = _unheard  # of the sample that is being decided on
 
 
 class Rule:
@@ -75,10 +97,13 @@ class Rule:
         """If its trigger `states_band`: the low and high edge outside which it will send the sample at `time`."""
         return None
 
+    def hear_delivery(self, time: float, value: Floats) -> None:
+        """If its trigger `hears_deliveries`: word has come back that the sample taken at `time` arrived."""
+
     def select(self, samples: Samples) -> Ints:
         """The indices of the samples to send. Blocks come in order."""
-        times = (samples.times / SECOND).tolist()
-        return np.flatnonzero([self.decide(time, value) for time, value in zip(times, samples.values, strict=True)])
+        times, values = (samples.times / SECOND).tolist(), samples.values.copy()  # A rule may keep a value.
+        return np.flatnonzero([self.decide(time, value) for time, value in zip(times, values, strict=True)])
 
     def payloads(self, samples: Samples, chosen: Ints, sensor: Sensor) -> Floats:
         """What each of the samples just selected carries, a row for each."""
@@ -97,8 +122,8 @@ class FeedbackRule(Rule):
         """
         raise NotImplementedError
 
-    def send(self, tick: int, value: Floats) -> list[float]:
-        """Commit to sending this sample, and return its payload."""
+    def send(self, tick: int, value: Floats) -> list[float] | None:
+        """Commit to sending this sample, and return its payload. A rule that cannot look ahead may yet decline."""
         raise NotImplementedError
 
     def handed_over(self, packet: Packet) -> None:
@@ -113,7 +138,10 @@ class Trigger(Kind):
     reads_levels: ClassVar[bool] = True  # whether adding a constant to every value may change what it sends
     sends_estimates: ClassVar[bool] = False  # of the whole state, in place of samples
     states_band: ClassVar[bool] = False  # whether its rule has an `implied_band`
+    hears_estimator: ClassVar[bool] = False  # whether its rule may ask its `Post` for the `prediction`
+    hears_deliveries: ClassVar[bool] = False  # whether its rule is to `hear_delivery`
     works_on_parts: ClassVar[bool] = False  # whether it needs no more of the plant than the part that its sensor reads
+    sends_in_cycles: ClassVar[bool] = False  # whether its threshold is on no value, and so gives only some rates
 
     def start(self, post: Post) -> Rule:
         raise NotImplementedError
@@ -123,7 +151,7 @@ class Trigger(Kind):
 
     @property
     def wants_acknowledgements(self) -> bool:
-        return False
+        return self.hears_deliveries
 
     def follows_origin(self) -> bool:
         """Whether it would send the same if the origin moved at every tick, by way of the drive."""
@@ -174,17 +202,28 @@ class EventTrigger(Trigger):
 
     def spacing(self, sensor: Sensor, step: int) -> tuple[int, int]:
         """The least and the most ticks from one packet to the next, as whole periods."""
-        period, least = (sensor.period + sensor.period_excess) / step, self._least_periods(sensor)
+        least = self.least_periods(sensor)
         if self.max_silence is None:
-            return int(least * period), NEVER
-        most = int((self.max_silence + 0.5) / (sensor.period + sensor.period_excess))
-        return int(least * period), int(max(least, most) * period)
+            return ticks_in(least, sensor, step), NEVER
+        most = int((self.max_silence + 0.5) / _own_period(sensor))
+        return ticks_in(least, sensor, step), ticks_in(max(least, most), sensor, step)
 
     def most_sent(self, sensor: Sensor) -> float:
-        return 1 / self._least_periods(sensor)
+        return 1 / self.least_periods(sensor)
 
-    def _least_periods(self, sensor: Sensor) -> int:
-        return max(1, math.ceil((self.min_interval - 0.5) / (sensor.period + sensor.period_excess)))
+    def least_periods(self, sensor: Sensor) -> int:
+        return max(1, math.ceil((self.min_interval - 0.5) / _own_period(sensor)))
+
+
+def _own_period(sensor: Sensor) -> float:
+    """As its own clock counts it."""
+    return sensor.period + (0 if sensor.clock else sensor.period_excess)
+
+
+def ticks_in(periods: float, sensor: Sensor, step: int) -> int:
+    """The ticks after a sample from which another counts as so many periods later: to the nearest, if they jitter."""
+    period = (sensor.period + sensor.period_excess) / step
+    return int(periods * period) if sensor.clock is None else math.ceil((periods - 0.5) * period) if periods > 1 else 1
 
 
 _CONFORMS: type[TriggerKind] = Trigger  # for mypy to check

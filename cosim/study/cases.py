@@ -4,11 +4,12 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from cosim.engine.preflight import preflight
+from cosim.engine.run import run
 from cosim.engine.tails import UnstableMode
-from cosim.planning.base import Infeasible, Proposal
+from cosim.planning.base import Infeasible, Planner, Proposal
 from cosim.plant.recording.replay import is_certain
 from cosim.routing.flows import COMMAND
 from cosim.routing.layout import Layout
@@ -46,12 +47,17 @@ def draws_nothing(variant: Variant) -> bool:
     return variant.networks is None and is_certain(variant.setup)
 
 
+def propose(variant: Variant) -> Proposal:
+    """What the variant's planner makes of it. Planners run no simulation themselves, so they are handed a way to."""
+    with variant.origin.blamed(), one_blas_thread():
+        return cast(Planner, variant.planner).plan_with(variant, lambda *which: run(*which).tables["sensors"])
+
+
 def solve(variant: Variant) -> Answer:
     """Run the variant's planner, if it has one. This raises `Infeasible`."""
     if variant.planner is None:
         return Answer()
-    with variant.origin.blamed(), one_blas_thread():
-        proposal: Proposal = variant.planner.plan(variant)
+    proposal = propose(variant)
     return Answer(plain(proposal.overrides), float(proposal.planned_mse), list(proposal.warnings))
 
 

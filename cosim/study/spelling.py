@@ -14,11 +14,11 @@ from cosim.scenario.values.keys import assignment, join, split
 
 _DIMENSIONS = {
     "time": "duration warmup step noise_step period phase delay processing_delay min_interval max_silence slot "
-    "horizon timeout deadline",
+    "horizon timeout deadline jitter",
     "bitrate": "bitrate max_bitrate",
     "frequency": "rate",
     "bits": "bits header_bits",
-    "ratio": "load loss delivery probability",
+    "ratio": "load loss delivery probability drift",
 }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.estimation.estimator import Site
 from cosim.estimation.history import NONE, Record, Records, chain
-from cosim.estimation.sample_ticks import samples_around
+from cosim.estimation.sample_ticks import last_tick_by, samples_around
 from cosim.estimation.silence.lanes import latest, next_assurance, through
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
@@ -99,8 +99,11 @@ def _learn(path: Record, delay: int, missing: int) -> None:
 
 
 @inner
-def vouch(confidence: Confidence, watch: EventSensors, packets: Records, now: int) -> int:
-    """Extend each sensor's open silence as far as is safe at the time `now`. Return the first sample tick added."""
+def vouch(confidence: Confidence, watch: EventSensors, packets: Records, now: int, handed_by: int) -> int:
+    """Extend each sensor's open silence as far as is safe at the time `now`. Return the first sample tick added.
+
+    The sensors have handed over all that was due up to the time `handed_by`.
+    """
     first, due, step = NEVER, NEVER, confidence.step
     for cursor in confidence.cursors:
         cursor.row = latest(confidence.lanes[cursor.lane], confidence.rows, cursor.row, now)
@@ -111,11 +114,12 @@ def vouch(confidence: Confidence, watch: EventSensors, packets: Records, now: in
             continue
         path = confidence.paths[place]
         until, doubt, lag = _assured(confidence, path, now)
-        if until >= sensor.upcoming * step:
+        until = last_tick_by(watch.samples, sensor.sensor, min(until, handed_by - path.processing))
+        if until >= sensor.upcoming:
             if doubt > 0 and held.doubt_from == NEVER:
                 held.doubt_from, held.doubt = sensor.upcoming, doubt
             first = min(first, sensor.upcoming)
-            sensor.vouched, sensor.upcoming = samples_around(watch.samples, sensor.sensor, until // step)
+            sensor.vouched, sensor.upcoming = samples_around(watch.samples, sensor.sensor, until)
         sample = sensor.upcoming * step
         if path.cursor == NONE:
             due = min(due, sample + lag if lag < NEVER else NEVER)

@@ -1,6 +1,6 @@
 """Thresholds that make event triggers send at a given rate, so that policies are compared at equal load."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,10 +8,11 @@ from pydantic import AfterValidator, Field, model_validator
 
 from cosim.errors import ScenarioError
 from cosim.files.text.units import format_quantity
-from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
+from cosim.planning.base import Curve, Infeasible, Planner, Proposal, Simulate, table
 from cosim.planning.sensors import BySensor, each_sensor, packet_bits, sensor_key
-from cosim.planning.threshold.calibration import KEYS, TOLERANCE, Calibration, threshold_key
+from cosim.planning.threshold.calibration import KEYS, TOLERANCE, Thresholds, threshold_key
 from cosim.planning.threshold.fleets import Fleet, alike_plants
+from cosim.planning.threshold.trials import Trials, needs_trials
 from cosim.routing.layout import Layout
 from cosim.scenario import kinds
 from cosim.scenario.graph import some
@@ -46,7 +47,7 @@ class Threshold(Planner):
         filled = {name: _with_threshold(sensor) for name, sensor in sensors.items() if name in named}
         return {**document, "sensors": {**sensors, **filled}}
 
-    def plan(self, variant: Variant) -> Proposal:
+    def plan_with(self, variant: Variant, simulate: Simulate) -> Proposal:
         setup = variant.setup
         rates = each_sensor(self.rate, setup.sensors, "rate")
         tuned = [i for i, each in enumerate(setup.sensors) if threshold_key(each) and (self.budget or rates[i])]
@@ -55,29 +56,27 @@ class Threshold(Planner):
             problem = f"{some(plain)} without a threshold" if plain else "no sensor has a threshold to set"
             mend = 'Give the policy such as `"sensors.*.trigger" = "send_on_delta"`.'
             raise ScenarioError(problem, mend, key="plan.rate" if self.rate else "plan.budget")
-        fleets = alike_plants(setup, tuned, rates)
+        fleets: Sequence[Fleet | Trials] = (
+            [Trials(setup, tuned, rates, simulate)] if needs_trials(setup, tuned) else alike_plants(setup, tuned, rates)
+        )
         targets = self._share(variant, fleets) if self.budget else [rate or 0.0 for rate in rates]
 
         chosen: dict[int, float | list[float]] = {}
-        rows, listening, durations, drawn = [], [], [], 0
+        rows, notes, listening, durations, drawn = [], [], [], [], 0
         for fleet in fleets:
-            calibrations, aims = fleet.calibrations(), [targets[index] for index in fleet.places[0]]
-            paths = calibrations[0].paths
-            scales = paths.solve(calibrations, aims)
-            for calibration, target, scale, places in zip(calibrations, aims, scales, fleet.places.T, strict=True):
-                self._require_met(calibration, target, scale)
+            for calibration, scale in fleet.solve(targets):
+                notes += self._misses(calibration, targets[calibration.places[0]], scale)
                 values = calibration.thresholds(scale)
-                chosen |= dict.fromkeys(places.tolist(), values if values[1:] else values[0])
-                listening += [setup.sensors[index].name for index in places if calibration.listens]
+                chosen |= dict.fromkeys(calibration.places, values if values[1:] else values[0])
+                listening += [setup.sensors[index].name for index in calibration.places if calibration.listens]
                 for tried, counts in sorted(calibration.counts.items()):
                     row = {"sensor": calibration.sensor.name, "threshold": max(calibration.thresholds(tried))}
                     rows.append(row | {"rate": np.mean(counts), "paths": len(counts), "chosen": tried == scale})
-            durations.append(paths.setup.duration)
-            drawn += len(paths.drawn)
+            durations.append(calibration.setup.duration)
+            drawn += len(calibration.counts[scale])
         overrides = {
             sensor_key(each, "trigger", threshold_key(each)): chosen[i] for i in tuned for each in [setup.sensors[i]]
         }
-        notes = []
         if listening:
             notes.append(
                 f"{some(listening)} steered by the network, but calibrated as if every packet arrived at once."
@@ -85,10 +84,10 @@ class Threshold(Planner):
         if min(durations) < setup.duration:
             notes.append(f"The thresholds are calibrated on the first {show_time(min(durations))} of a run only.")
         curve = Curve("threshold", ("rate",), "threshold", "packets a second", by="sensor")
-        method = f"calibration on {drawn} paths"
+        method = "calibration by trial runs" if isinstance(fleets[0], Trials) else f"calibration on {drawn} paths"
         return Proposal(overrides, candidates=table(rows), warnings=tuple(notes), curve=curve, method=method)
 
-    def _share(self, variant: Variant, fleets: list[Fleet]) -> list[float]:
+    def _share(self, variant: Variant, fleets: Sequence[Fleet | Trials]) -> list[float]:
         """Packet rates that use up the budget, and are equal as far as each sensor can send so much or so little."""
         from scipy.optimize import brentq
 
@@ -97,7 +96,8 @@ class Threshold(Planner):
         bits = np.array([packet_bits(layout, sensor) for sensor in sensors])
         reach = np.array([[flow.rate] * 2 for flow in layout.flows[: len(sensors)]])
         for fleet in fleets:
-            reach[fleet.places] = [each.reach() for each in fleet.calibrations()]
+            for each in fleet.calibrations():
+                reach[each.places] = each.reach()
         least, most = reach.T
         low, high = bits @ least, bits @ most
         if not low * (1 - TOLERANCE) <= self.budget <= high * (1 + TOLERANCE):
@@ -109,14 +109,15 @@ class Threshold(Planner):
         level = brentq(lambda rate: bits @ np.clip(rate, least, most) - budget, 0, most.max())
         return np.clip(level, least, most).tolist()
 
-    def _require_met(self, calibration: Calibration, target: float, scale: float) -> None:
+    def _misses(self, calibration: Thresholds, target: float, scale: float) -> list[str]:
+        """Raise `Infeasible` if the rate misses its target. A trigger that sends in cycles only gets a warning."""
         rate, error = calibration.rate(scale), calibration.standard_error(scale)
         if abs(rate - target) <= max(TOLERANCE * target, 2 * error):
-            return
+            return []
         least, most = calibration.reach()
         sensor, key = calibration.sensor, "plan.budget" if self.budget else "plan.rate"
         problem = f"no threshold makes {sensor.name!r} send {target:.4g} packets a second"
-        setup, finer = calibration.paths.setup, "" if sensor.range is None else ", or give it more `bits`"
+        setup, finer = calibration.setup, "" if sensor.range is None else ", or give it more `bits`"
         if target > most:
             limit = "`min_interval`" if sensor.trigger.most_sent(sensor) < 1 else "its period"
             mend = f"It sends at most {most:.4g}. Ask for less, or shorten {limit}{finer}."
@@ -125,6 +126,9 @@ class Threshold(Planner):
             mend = f"It sends at least {least:.4g}. Ask for more, or lengthen `{limit}`."
         elif not rate:
             mend = f"That is too few to count in {show_time(setup.duration - setup.warmup)}. Ask for more{finer}."
+        elif sensor.trigger.sends_in_cycles:
+            instead = f"{rate:.4g} packets a second, not {target:.4g}"
+            return [f"The rate of {sensor.name!r} moves in steps, so it sends {instead}."]
         else:
             mend = f"The rate moves in steps, and the nearest is {rate:.4g}. Ask for that{finer}."
         raise Infeasible(problem, mend, key=key)

@@ -13,7 +13,7 @@ from cosim.numerics.streams import Streams
 from cosim.planning.base import Infeasible
 from cosim.routing.layout import Layout
 from cosim.scenario.kinds import Kind
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.setup import Sensor, Setup, TriggerKind
 from cosim.scenario.values.fields import SECOND
 from cosim.sensors.samples import Samples
 from cosim.sensors.trigger import FeedbackRule, Post, Rule
@@ -61,7 +61,7 @@ class Paths:
     def _draw(self, count: int) -> None:
         for path in range(len(self.drawn), count):
             streams = Streams(self.setup.seed, -1 - path)
-            setup = self.setup.with_phases(streams)
+            setup = self.setup.drawn(streams)
             try:
                 blocks = list(setup.plant.blocks(setup, streams, _BLOCK, recentre=self._recentre))
             except SimulationError:
@@ -77,12 +77,13 @@ class Paths:
             self.drawn.append((setup, streams, samples))
 
 
-class Calibration:
+class Thresholds:
     """One sensor's rate against the scale of its thresholds, which keep the ratios that the scenario gives them."""
 
-    def __init__(self, paths: Paths, index: int) -> None:
-        self.paths, self.index = paths, index
-        self.sensor = paths.setup.sensors[index]
+    def __init__(self, setup: Setup, index: int, places: list[int]) -> None:
+        self.setup = setup  # on which its packets are counted
+        self.places = places  # in the scenario, of all the sensors that it stands for
+        self.sensor = setup.sensors[index]
         self.key = threshold_key(self.sensor)
         self.listens = False
         self.counts: dict[float, list[float]] = {}  # by scale: packets a second on each path
@@ -94,6 +95,28 @@ class Calibration:
     def thresholds(self, scale: float) -> list[float]:
         return [float(f"{value:.6g}") for value in scale * self._shape]
 
+    def trigger(self, scale: float) -> TriggerKind:
+        values = self.thresholds(scale)
+        return self.sensor.trigger.model_copy(update={self.key: tuple(values) if self._listed else values[0]})
+
+    def rate(self, scale: float) -> float:
+        raise NotImplementedError
+
+    def standard_error(self, scale: float) -> float:
+        raise NotImplementedError
+
+    def reach(self) -> tuple[float, float]:
+        """The least and the most packets a second."""
+        raise NotImplementedError
+
+
+class Calibration(Thresholds):
+    """Counts on `Paths`."""
+
+    def __init__(self, paths: Paths, index: int, places: list[int]) -> None:
+        super().__init__(paths.setup, index, places)
+        self.paths, self.index = paths, index
+
     def rate(self, scale: float) -> float:
         counts = self.counts.setdefault(scale, [])
         counts += [self._count(scale, path) for path in range(len(counts), len(self.paths.drawn))]
@@ -104,7 +127,6 @@ class Calibration:
         return float(np.std(self.counts[scale], ddof=1)) / math.sqrt(len(self.counts[scale]))
 
     def reach(self) -> tuple[float, float]:
-        """The least and the most packets a second."""
         paths = range(min(4, len(self.paths.drawn)))
         least, most = (float(np.mean([self._count(scale, path) for path in paths])) for scale in (_HUGE, 1 / _HUGE))
         return least, most
@@ -133,8 +155,7 @@ class Calibration:
 
     def _count(self, scale: float, path: int) -> float:
         setup, streams, samples = self.paths.drawn[path]
-        values = self.thresholds(scale)
-        trigger = self.sensor.trigger.model_copy(update={self.key: tuple(values) if self._listed else values[0]})
+        trigger = self.trigger(scale)
         sensor = replace(setup.sensors[self.index], trigger=trigger)
         rule = trigger.start(Post(sensor, self.paths.layout.setup, self.paths.layout, streams))
         self.listens = isinstance(rule, FeedbackRule)
@@ -153,9 +174,8 @@ def _undisturbed(rule: FeedbackRule, samples: Samples, sensor: Sensor) -> Ints:
     row = rule.scan(samples, 0)
     while row < len(samples.ticks):
         tick, now = int(samples.ticks[row]), int(samples.times[row])
-        packet = new_packet(
-            0, tick, encode(0, len(chosen), tick, rule.send(tick, samples.values[row])), sensor.payload_bits, 0, now
-        )
+        body = encode(0, len(chosen), tick, rule.send(tick, samples.values[row]) or ())
+        packet = new_packet(0, tick, body, sensor.payload_bits, 0, now)
         packet.started, packet.fate, packet.ended = now, DELIVERED, now
         rule.handed_over(packet)
         if rule.wants_acknowledgements:

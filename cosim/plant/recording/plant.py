@@ -221,7 +221,8 @@ class RecordedPlant(LinearPlant, LogTable):
         return setup, False
 
     def sample_ticks(self, setup: Setup) -> dict[int, Ints]:
-        return {index: found.ticks for index, found in enumerate(self._tracks(setup)) if found.skipped}
+        tracks = enumerate(self._tracks(setup))
+        return {index: found.ticks for index, found in tracks if found.skipped or setup.sensors[index].clock}
 
     def scored(self, setup: Setup) -> Scored:
         states, weights = setup.dynamics.states, setup.dynamics.weights

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cosim.files.logs.recordings import Recording
 from cosim.files.text.decoding import some
 from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.sampling import last_sample, sample_time
 from cosim.plant.base import Block
 from cosim.plant.recording.log import Readings, on_ticks, spacing, ticks_of
 from cosim.scenario.setup import Sensor, Setup
@@ -30,7 +31,15 @@ def sampled(ticks: Ints, period: int, phase: int, usual: float) -> tuple[Ints, N
 
     A sample takes the newest value, unless the next is overdue: it is as old as the `usual` spacing. All is in ticks.
     """
-    taken = phase + np.maximum(-((phase - ticks) // period), 0) * period
+    return _takes(ticks, phase + np.maximum(-((phase - ticks) // period), 0) * period, usual)
+
+
+def _sampled_by_clock(ticks: Ints, sensor: Sensor, step: int, usual: float) -> tuple[Ints, NDArray[np.bool_]]:
+    numbers = np.maximum(last_sample(*sensor.timing, ticks * step - 1) + 1, 0)
+    return _takes(ticks, sensor.tick_of(sample_time(*sensor.timing, numbers), step), usual)
+
+
+def _takes(ticks: Ints, taken: Ints, usual: float) -> tuple[Ints, NDArray[np.bool_]]:
     return taken, (np.diff(taken, append=np.iinfo(np.int64).max) > 0) & (taken - ticks < usual)
 
 
@@ -44,7 +53,12 @@ def track(log: Recording, columns: list[int], sensor: Sensor, setup: Setup) -> T
     offers = []
     for column in columns:
         ticks, values, _ = on_ticks(log, column, setup.step)
-        taken, kept = sampled(ticks, period, phase, usual_spacing(log, column, setup.step))
+        usual = usual_spacing(log, column, setup.step)
+        taken, kept = (
+            _sampled_by_clock(ticks, sensor, setup.step, usual)
+            if sensor.clock
+            else sampled(ticks, period, phase, usual)
+        )
         kept &= taken < setup.ticks
         offers.append((taken[kept], values[kept]))
     complete = reduce(np.intersect1d, (taken for taken, _ in offers))
@@ -71,7 +85,7 @@ def caveats(setup: Setup, tracks: list[Track], columns: list[Readings]) -> list[
 
 def is_certain(setup: Setup) -> bool:
     """Whether every replication is sure to be the same: a replay in which nothing is drawn. If in doubt, it is not."""
-    steady = all(not each.random_phase and each.trigger.kind in _DRAW_NOTHING for each in setup.sensors)
+    steady = all(not (each.random_phase or each.clock) and each.trigger.kind in _DRAW_NOTHING for each in setup.sensors)
     instant = all(
         channel.model_fields_set <= {"kind"} and channel.kind == "ideal" for channel in setup.channels.values()
     )

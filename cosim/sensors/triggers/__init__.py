@@ -1,5 +1,29 @@
 """One module for each kind of trigger."""
 
-from cosim.sensors.triggers import adaptive, area, delta, pattern, periodic, prediction, random, smart
+from cosim.sensors.triggers import (
+    adaptive,
+    area,
+    delta,
+    innovation,
+    pattern,
+    periodic,
+    prediction,
+    random,
+    smart,
+    stochastic,
+    variance,
+)
 
-__all__ = ["adaptive", "area", "delta", "pattern", "periodic", "prediction", "random", "smart"]
+__all__ = [
+    "adaptive",
+    "area",
+    "delta",
+    "innovation",
+    "pattern",
+    "periodic",
+    "prediction",
+    "random",
+    "smart",
+    "stochastic",
+    "variance",
+]

@@ -14,7 +14,7 @@ from cosim.scenario.values.fields import PerOutput, choice, per_output
 from cosim.sensors.congestion import Governor, OwnQueue, RoundTrip
 from cosim.sensors.samples import Samples
 from cosim.sensors.scans import next_crossing
-from cosim.sensors.trigger import Band, Centre, EventTrigger, FeedbackRule, Post, Rule
+from cosim.sensors.trigger import Band, Centre, EventTrigger, FeedbackRule, Post, Rule, ticks_in
 
 _SCALE_BITS = 8  # Each packet tells the estimator the threshold that holds until the next, in eighths of an octave.
 _WAIT = {"threshold": 0.35, "period": 0.5}  # Regular senders do not bunch, so they can fill more of a channel.
@@ -66,7 +66,7 @@ class _Adapting(FeedbackRule):
         sensor, layout = post.sensor, post.layout
         self.wants_acknowledgements = trigger.wants_acknowledgements
         self.moves_period = trigger.moves == "period"
-        self.step, self.period = post.setup.step, (sensor.period + sensor.period_excess) / post.setup.step
+        self.sensor, self.step, self.periods = sensor, post.setup.step, trigger.least_periods(sensor)
         self.least, self.most = trigger.spacing(sensor, self.step)
         self.floor = self.widths = np.full(sensor.outputs, -1.0) if self.moves_period else trigger.widths(sensor)
         self.held, self.last, self.spacing = np.zeros(sensor.outputs), -1, (self.least, self.most)
@@ -85,8 +85,8 @@ class _Adapting(FeedbackRule):
             governor.update((tick - self.last) * self.step, *self.gauge.look(tick * self.step))
         self.held, self.last = value.copy(), tick
         if self.moves_period:
-            periods, self.owed = divmod(round(self.least / self.period) * 2**governor.octaves + self.owed, 1)
-            self.spacing = min(int(periods * self.period), self.most), self.most
+            periods, self.owed = divmod(self.periods * 2**governor.octaves + self.owed, 1)
+            self.spacing = min(ticks_in(periods, self.sensor, self.step), self.most), self.most
             return value.tolist()
         scale = 2 ** (round(8 * governor.octaves) / 8)
         self.widths = self.floor * scale
