@@ -3,7 +3,7 @@
 It shares the scenario, the routes and the random streams with the real engine, and nothing else.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -12,37 +12,33 @@ from scipy.linalg import block_diag, expm
 from cosim.numerics.arrays import square_root
 from cosim.numerics.streams import Streams
 from cosim.routing.layout import Layout
+from tests.oracle_sensors import (
+    Packet,
+    Silence,
+    is_due,
+    noise_of,
+    packet_of,
+    reading,
+    samples_at,
+    sensor_packets,
+    truncate,
+)
 
-
-@dataclass(eq=False)
-class Packet:
-    source: int  # negative for competing traffic
-    tick: int
-    value: np.ndarray
-    bits: int
-    handed: int
-    node: str
-    destination: str
-    fate: str = "in_flight"
-    ended: int | None = None
-    queued: int = 0
-    tries: int = 0
+LISTENERS = ("innovation", "stochastic", "variance")
 
 
 def simulate(setup, replication):
     """The sensors' packets, and at every tick the truth, the estimate and its covariance, of all plants in a row."""
     streams = Streams(setup.seed, replication)
-    setup = setup.with_phases(streams)
+    setup = setup.drawn(streams)
     plants = [alone(setup, plant) for plant in setup.plants]
     truths = {plant.only.name: plant_path(plant, streams) for plant in plants}
-    packets = [p for i, s in enumerate(setup.sensors) for p in sensor_packets(i, s, truths[s.plant], setup, streams)]
+    deaf = [(i, sensor) for i, sensor in enumerate(setup.sensors) if sensor.trigger.kind not in LISTENERS]
+    packets = [p for i, s in deaf for p in sensor_packets(i, s, truths[s.plant], setup, streams)]
+    silences = listen(setup, streams, truths, packets)
     packets = [packet for packet in packets if packet.handed < setup.duration]
     delivered = PlainNetwork(setup, streams).carry(packets + traffic_packets(setup, streams))
-    estimates = []
-    for plant in plants:
-        own = [packet for packet in delivered if setup.sensors[packet.source].plant == plant.only.name]
-        model = *plant.model.transition(setup.step), push(plant.model, plant.model.u, setup.step)
-        estimates.append([estimate(plant, *model, own, tick) for tick in range(setup.ticks)])
+    estimates = [[estimate_of(plant, delivered, silences, tick) for tick in range(setup.ticks)] for plant in plants]
     means = [np.concatenate([x for x, _ in tick]) for tick in zip(*estimates, strict=True)]
     covariances = [block_diag(*(P for _, P in tick)) for tick in zip(*estimates, strict=True)]
     return packets, np.hstack(list(truths.values())), np.array(means), np.array(covariances)
@@ -51,6 +47,49 @@ def simulate(setup, replication):
 def alone(setup, plant):
     """It keeps every sensor, so that packets' sources still find theirs."""
     return replace(setup, plants=(plant,))
+
+
+def estimate_of(plant, delivered, silences, tick):
+    own, silent = (
+        [x for x in each if plant.sensors[x.source].plant == plant.only.name] for each in (delivered, silences)
+    )
+    model = *plant.model.transition(plant.step), push(plant.model, plant.model.u, plant.step)
+    return estimate(plant, *model, own, tick, silent)
+
+
+def listen(setup, streams, truths, packets):
+    """Add the packets of the triggers that hear the estimator, and return their `Silence`s.
+
+    For each sample, it runs the network and the filter afresh on all that was sent before.
+    """
+    listeners = {i: sensor for i, sensor in enumerate(setup.sensors) if sensor.trigger.kind in LISTENERS}
+    coins = {i: streams.uniforms("trigger", sensor.name) for i, sensor in listeners.items()}
+    plants, silences, last = {plant.name: alone(setup, plant) for plant in setup.plants}, [], {}
+    for tick in range(setup.ticks):
+        time = tick * setup.step
+        if not (sampling := {i: sensor for i, sensor in listeners.items() if samples_at(sensor, tick, setup.step)}):
+            continue
+        earlier = [replace(p) for p in packets + traffic_packets(setup, streams) if p.handed < time]
+        delivered = PlainNetwork(replace(setup, duration=time + 1), streams).carry(earlier)
+        past = [each for each in silences if each.handed < time]
+        for i, sensor in sampling.items():
+            x, P = estimate_of(plants[sensor.plant], delivered, past, tick)
+            trigger, y = sensor.trigger, reading(sensor, truths[sensor.plant], tick, streams)
+            delta, centre = np.resize(trigger.delta, len(y)), sensor.C @ x
+            if trigger.kind == "innovation":
+                delta = delta * np.sqrt(np.diag(sensor.C @ P @ sensor.C.T + noise_of(sensor)))
+                moved = (np.abs(y - centre) > delta).any()
+            elif trigger.kind == "stochastic":
+                moved = next(coins[i]) > np.exp(-np.sum(((y - centre) / delta) ** 2) / 2)
+            else:
+                moved = (np.diag(sensor.C @ P @ sensor.C.T) > delta * (1 + 1e-9)).any()
+            handed = time + sensor.processing_delay
+            if i not in last or is_due(sensor, time - last[i], moved):
+                last[i] = time
+                packets.append(packet_of(i, sensor, tick, time, y))
+            elif trigger.kind != "variance" and time - last[i] >= trigger.min_interval:
+                silences.append(Silence(i, tick, handed, centre, delta))
+    return silences
 
 
 def push(dynamics, steps, step):
@@ -73,45 +112,6 @@ def plant_path(setup, streams):
     while len(path) < setup.ticks:
         path.append(F @ path[-1] + drive + spread @ noise.standard_normal(spread.shape[1]))
     return np.array(path)
-
-
-def samples_at(sensor, tick, step):
-    return tick * step >= sensor.phase and (tick * step - sensor.phase) % sensor.period == 0
-
-
-def sensor_packets(index, sensor, truth, setup, streams):
-    trigger, spread = sensor.trigger, square_root(sensor.R)
-    last = previous = last_time = None
-    area = 0
-    ticks = [tick for tick in range(setup.ticks) if samples_at(sensor, tick, setup.step)]
-    for number, tick in enumerate(ticks):
-        time, at = tick * setup.step, np.array([tick])
-        y = sensor.C @ truth[tick] + spread @ streams.by_tick("noise", sensor.name).normal(at, spread.shape[1])[0]
-        if sensor.range is not None:
-            level = sensor.range / 2 ** (sensor.bits - 1)
-            y = np.round(y / level) * level
-            y = np.clip(y, -sensor.range, sensor.range) if sensor.clips else y
-        if trigger.kind == "periodic":
-            send = True
-        elif trigger.kind == "random":
-            send = streams.by_tick("trigger", sensor.name).uniform(at)[0] < trigger.probability
-        elif trigger.kind == "pattern":
-            send = trigger.send[number % len(trigger.send)]
-        elif last is None:
-            send = True
-        else:
-            area = area + (y + previous - 2 * last) * (sensor.period / 1e9) / 2
-            moved = (
-                np.abs(y - last) > trigger.delta if trigger.kind == "send_on_delta" else np.abs(area) > trigger.alpha
-            )
-            overdue = trigger.max_silence is not None and time + sensor.period - last_time > trigger.max_silence
-            send = time - last_time >= trigger.min_interval and (moved.any() or overdue)
-        previous = y
-        if send:
-            last, last_time, area = y, time, 0
-            yield Packet(
-                index, tick, y, sensor.bits * len(y), time + sensor.processing_delay, sensor.node, sensor.destination
-            )
 
 
 def traffic_packets(setup, streams):
@@ -252,15 +252,22 @@ def usable(setup, delivered, now):
     for packet in delivered:
         if packet.ended > now * step or packet.ended - packet.tick * step > settings.reach(setup):
             continue
+        if any((other.source, other.tick) == (packet.source, packet.tick) for _, other in found):
+            continue
         if settings.late != "discard" or packet.tick >= newest:
             found.append((-(-packet.ended // step) if settings.late == "as_fresh" else packet.tick, packet))
         newest = max(newest, packet.tick)
     return found
 
 
-def estimate(setup, F, Q, drive, delivered, now):
-    """Filter from the very start, with all that has arrived by the tick `now`."""
+def estimate(setup, F, Q, drive, delivered, now, silences=()):
+    """Filter from the very start, with all that has arrived by the tick `now`.
+
+    It uses a `Silence` once the packet would be there, which holds on one ideal hop that loses nothing.
+    """
     model, known = setup.model, usable(setup, delivered, now)
+    (channel,) = setup.channels.values()
+    silences = [each for each in silences if each.handed + channel.delay <= now * setup.step]
     x, P, held = model.x0, model.P0, {}
     for tick in range(now + 1):
         if tick:
@@ -277,10 +284,17 @@ def estimate(setup, F, Q, drive, delivered, now):
                         (sensor, value, (6e9 * np.array(sensor.trigger.alpha) / sensor.period) ** 2 / 3)
                     )
         held |= {packet.source: packet.value for packet in here}
+        silent = [each for each in silences if each.tick == tick and setup.estimator.silence in ("auto", "truncated")]
+        for each in silent:
+            if setup.sensors[each.source].trigger.kind == "stochastic":
+                measurements.append((setup.sensors[each.source], each.centre, each.width**2))
         for sensor, y, extra in measurements:
-            level = 0 if sensor.range is None else sensor.range / 2 ** (sensor.bits - 1)
-            R = sensor.believed_R + np.eye(len(y)) * (level**2 / 12 + extra)
+            R = noise_of(sensor) + np.eye(len(y)) * extra
             K = np.linalg.solve(sensor.C @ P @ sensor.C.T + R, sensor.C @ P).T
             keep = np.eye(len(x)) - K @ sensor.C
             x, P = x + K @ (y - sensor.C @ x), keep @ P @ keep.T + K @ R @ K.T
+        for each in silent:
+            if (sensor := setup.sensors[each.source]).trigger.kind == "innovation":
+                for output in zip(sensor.C, np.diag(noise_of(sensor)), each.centre, each.width, strict=True):
+                    x, P = truncate(x, P, *output)
     return x, P

@@ -60,6 +60,10 @@ PLAIN_TRIGGERS = [
     st.fixed_dictionaries({"kind": st.just("send_on_delta"), "delta": pick(0.07, 0.33)}, optional=SPACING),
     st.fixed_dictionaries({"kind": st.just("send_on_area"), "alpha": pick(0.0013, 0.0171)}, optional=SPACING),
 ]
+LISTENING_TRIGGERS = [
+    st.fixed_dictionaries({"kind": st.just(kind), "delta": pick(*deltas)}, optional=SPACING)
+    for kind, *deltas in [("innovation", 0.5, 1.5), ("stochastic", 0.07, 0.33), ("variance", 0.003, 0.033)]
+]
 OTHER_TRIGGERS = [
     st.fixed_dictionaries({"kind": st.just("prediction"), "delta": st.just(0.3), "predictor": pick("model", "linear")}),
     st.fixed_dictionaries({"kind": st.just("smart"), "delta": pick(0, 0.1)}, optional=SPACING),

@@ -122,7 +122,11 @@ def sensor_named(setup: Setup, name: str, key: str) -> list[int]:
 
 def _require_trigger_without_model(commands: Sensor) -> None:
     trigger = commands.trigger
-    if trigger.sends_estimates or (trigger.follows_origin() and trigger.share_sent(commands) is None):
+    if trigger.hears_deliveries:
+        problem = f"this {trigger.kind!r} trigger hears of its samples' deliveries, and not of commands'"
+        raise ScenarioError(problem, 'Use another, such as `{ kind = "send_on_delta", reference = "acknowledged" }`.')
+    predicts = trigger.hears_estimator or (trigger.follows_origin() and trigger.share_sent(commands) is None)
+    if trigger.sends_estimates or predicts:
         problem = f"this {trigger.kind!r} trigger predicts a plant's samples, and nothing predicts commands"
         raise ScenarioError(problem, 'Use one that compares with what it has sent, such as "send_on_delta".')
 

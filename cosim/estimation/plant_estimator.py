@@ -24,6 +24,7 @@ class PlantEstimator:
         self.filter = setup.estimator.start(site)
         self.reach = setup.estimator.reach(setup)
         self._nothing, self._repeats = nothing, Repeats(setup)
+        self._is_new = self._repeats.is_new
         self._received: list[Arrivals] = []  # in this block
         self._waiting: list[Arrivals] = []  # for the filter
         self._time = -1  # up to when it has estimated
@@ -73,10 +74,7 @@ class PlantEstimator:
         if self.packets is None:
             self.filter.log(self._take(now), now)
         else:
-            count = len(self.packets)
-            while count and self.packets[count - 1].handed == now:
-                count -= 1
-            self._admit(self.filter, count)
+            self._admit(self.filter, len(self.packets) - self._just_sent(now))
         self._time = self._unsettled = now
         self.filter.step_on(now, BEFORE_SENSORS)
         return self.filter.moments(tick)
@@ -92,13 +90,15 @@ class PlantEstimator:
             self.step_on(now, reads=True)
         return self.filter.benefits(self._take(now), self._time // self.setup.step + 1, samples)
 
+    def _just_sent(self, now: int) -> int:
+        """How many of the waiting `packets` were handed over at this very instant."""
+        return sum(packet.handed == now for packet in self.packets) if self.packets else 0
+
     def _admit(self, kalman: KalmanFilter, count: int) -> None:
         packets, step, grid = cast(list[Packet], self.packets), self.setup.step, self.setup.grid
         for packet in packets[:count]:
             place = self.places[packet.source]
-            if packet.ended - getattr(packet, "sampled", packet.tick * step) <= self.reach and self._repeats.is_new(
-                place, packet.tick
-            ):
+            if packet.ended - packet.tick * step <= self.reach and self._is_new(place, packet.tick):
                 kalman.admit(place, packet, -(-packet.ended // grid) * grid)
         del packets[:count]
 

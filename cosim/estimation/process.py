@@ -8,7 +8,6 @@ import numpy as np
 
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Site
-from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.estimation.silence.lanes import LaneLog
 from cosim.events.clock import READS, Alarm, Clock, Process
@@ -120,7 +119,7 @@ class EstimatorProcess:
     def broadcast(self, sensor: int) -> Callable[[int], tuple[Floats, Floats]]:
         """Before the run: what gives the mean and covariance of the state at the tick of a sample that is taken now."""
         plant = self.plants[self.owners[sensor]]
-        if isinstance(plant.filter, KalmanFilter):
+        if plant.setup.estimator.runs_in_step:
             self.follow(sensor)
 
         def predict(tick: int) -> tuple[Floats, Floats]:

@@ -4,12 +4,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import oracle
-from tests.scenarios import OSCILLATOR, fleets, pick, scenarios, setup_of, traced, uncoupled_plants, walk
+from tests.scenarios import (
+    LISTENING_TRIGGERS,
+    OSCILLATOR,
+    PLAIN_TRIGGERS,
+    fleets,
+    pick,
+    scenarios,
+    setup_of,
+    traced,
+    uncoupled_plants,
+    walk,
+)
 
 
 def mean_age(setup, packets, index):
     """By integrating the sawtooth from one arrival to the next."""
-    arrivals = sorted((p.ended, p.tick * setup.step) for p in packets if p.source == index and p.fate == "delivered")
+    arrivals = sorted((p.ended, p.sampled) for p in packets if p.source == index and p.fate == "delivered")
     total, newest, since = 0, 0, setup.warmup
     for time, sampled in [*arrivals, (setup.duration, 0)]:
         if time > since:
@@ -22,18 +33,18 @@ def mean_age(setup, packets, index):
 def compare(setup, blocks):
     packets, truth, means, covariances = oracle.simulate(setup, 0)
     expected = sorted(
-        (setup.sensors[p.source].name, p.tick, p.fate, -1 if p.ended is None else p.ended) for p in packets
+        (setup.sensors[p.source].name, p.sampled, p.fate, -1 if p.ended is None else p.ended) for p in packets
     )
-    counted = [p for p in packets if p.tick * setup.step >= setup.warmup]
-    delays = [(p.ended - p.tick * setup.step) / 1e9 for p in counted if p.fate == "delivered"]
+    counted = [p for p in packets if p.sampled >= setup.warmup]
+    delays = [(p.ended - p.sampled) / 1e9 for p in counted if p.fate == "delivered"]
     variances = np.einsum("kii->ki", covariances)
     errors = (means - truth)[setup.first_tick :]
     on = [i for i, sensor in enumerate(setup.sensors) if any(getattr(sensor.trigger, "send", [1]))]
 
     for block in blocks:
         record, log, estimates = traced(setup, block=block)
-        ticks, ended = np.rint(log.sampled_at * 1e9 / setup.step), np.rint(log.ended_at * 1e9).fillna(-1)
-        assert sorted(zip(log.sensor, ticks, log.fate, ended, strict=True)) == expected
+        sampled, ended = np.rint(log.sampled_at * 1e9), np.rint(log.ended_at * 1e9).fillna(-1)
+        assert sorted(zip(log.sensor, sampled, log.fate, ended, strict=True)) == expected
         np.testing.assert_allclose(estimates.truth, truth.ravel(), atol=1e-10)
         np.testing.assert_allclose(estimates.estimate, means.ravel(), atol=1e-7)
         np.testing.assert_allclose(estimates["std"] ** 2, variances.ravel(), rtol=1e-6, atol=1e-12)
@@ -65,6 +76,32 @@ def test_the_fast_engine_gives_the_plain_engines_packets_and_estimates(document,
 @given(st.one_of(fleets(), uncoupled_plants()), st.integers(1, 30))
 def test_so_it_does_for_several_plants_and_for_uncoupled_parts(document, block):
     compare(setup_of(document | {"duration": "345 ms"}), [None, block])
+
+
+@settings(max_examples=10)
+@given(scenarios([*LISTENING_TRIGGERS, PLAIN_TRIGGERS[0]], silences=["ignore"]), st.integers(1, 30))
+def test_triggers_hear_the_prediction_from_what_has_arrived(document, block):
+    compare(setup_of(document, {"duration": "305 ms"}), [block])
+
+
+@pytest.mark.parametrize("delay", [0, "10 ms", "34 ms"])
+@pytest.mark.parametrize(("kind", "delta"), [("stochastic", [0.1, 0.4]), ("innovation", [1, 1.6])])
+def test_their_silence_counts_once_the_packet_would_have_come(kind, delta, delay):
+    """Whichever sensor comes first, all that sample together hear the same prediction."""
+    sensor = {"C": np.eye(2), "R": [[0.02, 0.01], [0.01, 0.03]], "bits": 6, "range": 16}
+    document = walk({"kind": "ideal", "delay": delay}, plant=OSCILLATOR, sensor={"period": "70 ms"}, duration=0.4)
+    document["sensors"] |= {
+        "both": {**sensor, "period": "10 ms", "trigger": {"kind": kind, "delta": delta, "max_silence": "60 ms"}},
+        "slow": {"C": [[1, 1]], "R": 0.01, "period": "20 ms", "processing_delay": "10 ms"},
+    }
+    document["sensors"]["slow"]["trigger"] = {"kind": kind, "delta": delta[1], "min_interval": "40 ms"}
+    compare(setup_of(document), [None, 1, 7])
+
+
+@settings(max_examples=12)
+@given(scenarios(PLAIN_TRIGGERS[:3], silences=["ignore"]), pick(0, "-7%", "±20%"), pick(0, "3 ms", "10 ms"))
+def test_clocks_move_the_hand_over_and_leave_the_value_of_the_last_tick(document, drift, jitter):
+    compare(setup_of(document, {"duration": "305 ms", "sensors.*.drift": drift, "sensors.*.jitter": jitter}), [None, 7])
 
 
 @pytest.mark.parametrize("states", [2, 12])

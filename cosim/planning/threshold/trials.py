@@ -27,7 +27,7 @@ _FINEST = 0.01  # a move of log(threshold) under which a rate that is still off 
 
 
 def needs_trials(setup: Setup, tuned: Sequence[int]) -> bool:
-    looped = {each.name for each in setup.plants if getattr(each, "controller", None)}
+    looped = {each.name for each in setup.plants if each.controller}
     sensors = [setup.sensors[index] for index in tuned]
     return any(
         each.trigger.hears_estimator or each.trigger.hears_deliveries or each.plant in looped for each in sensors
