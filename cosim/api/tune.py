@@ -135,6 +135,10 @@ def tune(
                 folder = stack.enter_context(claim(out, tuner.identity, _file_names(format), overwrite))
             winner = tuner.search(chosen, report, folder)
             fresh = Study(**vars(tuner.contest(winner, chosen, report, notes)))
+        if question.is_sizing or not question.objective:
+            from cosim.report.verdict.sizing import headline
+
+            fresh.manifest["answer"] = headline(fresh, question, dict(zip(axes, winner, strict=True)))
         overrides, met = tuner.overrides(winner), requirements_table(fresh, question)
         tuning = Tuning(overrides, tuner.scenario(overrides), tuner.candidates(), fresh, met, tuner.identity)
         if folder:

@@ -34,7 +34,7 @@ def test_the_slowest_bus_for_a_delay_is_the_packet_over_that_delay(walk, made, t
     (bitrate,) = tuning.candidates.query("chosen")[BITRATE]
     assert 1600 <= bitrate < 1610
     assert tuning.requirements["bound"][0] == pytest.approx(32 / bitrate)
-    assert tuning.study.manifest["answer"].endswith(f"meets the requirement is {tuning.overrides[BITRATE]}.")
+    assert tuning.study.manifest["answer"].startswith(f"Use a bit rate of {tuning.overrides[BITRATE]} on the bus: ")
     assert pd.read_csv(tmp_path / "requirements.csv")["requirement"].tolist() == ["max_delay <= 20 ms"]
     made.clear()
     assert cosim.tune(walk, {BITRATE: (100, "20 kbit/s")}, **asked).candidates.equals(tuning.candidates)
@@ -47,7 +47,7 @@ def test_the_most_sensors_is_exact_and_the_command_says_so(walk, tmp_path, capsy
     asked = ["--maximize", "sensors.probe.count", "--require", "utilization<90%", "--require", "delivery_ratio>=0.5"]
     assert main(["tune", str(tmp_path / "walk.json"), "--vary", "sensors.probe.count=1..20", *asked]) == 0
     printed = capsys.readouterr().out
-    assert "The greatest sensors.probe.count that meets the requirements is 5." in printed
+    assert "Use 5 sensors: the greatest number that meets the requirements." in printed
     assert "`utilization < 90%` holds: utilization is 80%." in printed
 
 

@@ -1,26 +1,22 @@
 """What the fresh replications say of a tuning's winner."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
 
 import pandas as pd
 
-from cosim.scenario.values.columns import COLUMNS
 from cosim.study.frames import TEXT
 from cosim.study.notices import counted
 from cosim.study.results import Results
 from cosim.study.statistics.intervals import interval
 from cosim.study.statistics.ranking import by_variant
 from cosim.study.tuning.question import Figures, Question
-from cosim.study.tuning.requirements import spell
 
 
-def annotate(fresh: Results, question: Question, values: Mapping[str, Any]) -> None:
-    """Give the study of the start and the winner its warnings, and its `answer` where its ranking is not that."""
+def annotate(fresh: Results, question: Question) -> None:
+    """Give the study of the start and the winner its warnings, and a sentence on each requirement."""
     manifest, (start, tuned) = fresh.manifest, _figures(fresh, question)
     manifest["warnings"][:0] = _doubts(question, start, tuned)
-    if question.is_sizing or not question.objective:
-        manifest["answer"] = _headline(question, tuned, values)
+    if question.requirements:
         runs = counted(manifest["replications"], "fresh replication")
         manifest["evidence"] = [f"On {runs}, {check}." for check in question.checks(tuned)]
 
@@ -39,19 +35,14 @@ def requirements_table(fresh: Results, question: Question) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(texts, dtype=TEXT), pd.DataFrame(numbers, dtype=float)], axis=1)
 
 
+def goal_reached(fresh: Results, question: Question) -> float:
+    """The winner's mean of the goal, if that is a column."""
+    return math.nan if question.sizes_a_key else float(_figures(fresh, question)[1][question.goal].mean())
+
+
 def _figures(fresh: Results, question: Question) -> tuple[Figures, Figures]:
     both = {name: by_variant(fresh.manifest, fresh.runs, name).T for name in question.columns}
     return {name: each[0] for name, each in both.items()}, {name: each[1] for name, each in both.items()}
-
-
-def _headline(question: Question, tuned: Figures, values: Mapping[str, Any]) -> str:
-    goal, count = question.goal, len(question.requirements) + len(question.ceilings)
-    held = f" that meets the requirement{'s' * (count > 1)}" if count else " with no divergence" * question.sizes_a_key
-    value = values[goal] if question.sizes_a_key else spell(float(tuned[goal].mean()), COLUMNS[goal].dimension)
-    others = ", ".join(f"{key} = {each}" for key, each in values.items() if key != goal)
-    return (
-        f"The {'greatest' if question.maximizes else 'least'} {goal}{held} is {value}{f', at {others}' * bool(others)}."
-    )
 
 
 def _doubts(question: Question, start: Figures, tuned: Figures) -> list[str]:

@@ -99,7 +99,7 @@ class Tuner:
         fresh = Runner(rivals, source="").run(
             executor, lambda done, of: report(before + done, before + of), None, notes + self._warnings
         )
-        answer.annotate(fresh, self._question, self._spelled(winner))
+        answer.annotate(fresh, self._question)
         return fresh
 
     def candidates(self) -> pd.DataFrame:
