@@ -131,8 +131,9 @@ class LoopRun(PlantRun):
 
     def means(self) -> tuple[Floats, Floats]:
         """A loop that has stopped has no estimate."""
-        found = super().means()
-        return found if self.plant.diverged is None else (np.full(len(found[0]), math.inf),) * 2
+        return (
+            super().means() if self.plant.diverged is None else (np.full(len(self.score.scored.names), math.inf),) * 2
+        )
 
     def sensor_columns(self) -> dict[str, Floats | Ints]:
         columns = super().sensor_columns()
