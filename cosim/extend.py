@@ -1,6 +1,7 @@
-"""What it takes to add a trigger, channel, loss model, estimator, controller or planner. See docs/extending.md."""
+"""What it takes to add a trigger, channel, scheduler, loss model, estimator, controller or planner."""
 
 from cosim.api.kinds import load_built_in
+from cosim.channels.polling.scheduler import Scheduler
 from cosim.control.controller import ControlLaw, Controller
 from cosim.estimation.estimator import Estimator, Filter
 from cosim.network.stations import AccessChannel
@@ -25,6 +26,7 @@ __all__ = [
     "Probability",
     "Proposal",
     "Rule",
+    "Scheduler",
     "StationMedium",
     "Trigger",
     "register",

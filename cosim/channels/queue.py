@@ -36,6 +36,10 @@ class Queue(BufferedChannel):
     def replaces_retries(self) -> bool:
         return self.discipline == "preemptive"
 
+    @property
+    def arbitrates(self) -> bool:
+        return self.reads_values
+
     def open(self, network: NetworkLayer, name: str) -> Medium:
         return (QueueMedium if self.is_first_come else DisciplinedMedium)(network, name, self)
 

@@ -135,7 +135,7 @@ class TdmaMedium(StationMedium):
             slot = schedule.next_slot(station.node, first if (first := grid.first_from(clock.now)) > slot else slot + 1)
             start, used = grid.start(slot), 0.0
             yield Alarm(clock, start - clock.now, self.chooses)
-            while packet := _first_ready(station, start):
+            while packet := station.buffer.first_ready(start):
                 airtime = packet.port.exact_airtime(packet.bits)
                 if (used := used + airtime) > room:
                     break
@@ -144,10 +144,3 @@ class TdmaMedium(StationMedium):
                 station.buffer.remove(packet)
                 yield self.transmit(packet, airtime)
                 self.settle(station, packet)
-
-
-def _first_ready(station: Station, start: int) -> Packet | None:
-    for packet in station.waiting:
-        if packet.queued <= start:
-            return packet
-    return None

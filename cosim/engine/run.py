@@ -77,8 +77,8 @@ class Replication:
         self.clock = Clock()
         self.layout = Layout(setup)
         units = list(units_of(setup, self.streams))
-        shares = [Share(unit.setup, unit.sensors) for unit in units]
-        self.estimator = EstimatorProcess(self.layout, self.clock, shares, _estimator, stamps=trace is not None)
+        shares, states = [Share(unit.setup, unit.sensors) for unit in units], [unit.states for unit in units]
+        self.estimator = EstimatorProcess(self.layout, self.clock, shares, states, _estimator, stamps=trace is not None)
         self.packets, self.tails = PacketStatistics(setup), ErrorTails([unit.setup.only.name for unit in units])
         is_rounded = not setup.continuous_time and any(plant.kind.is_continuous() for plant in setup.plants)
         self.rounding = Rounding(setup) if is_rounded else None
@@ -118,6 +118,7 @@ class Replication:
                 self._draw()
             for plant, tick in zip(self.plants, oldest, strict=True):
                 plant.begin(tick)
+            self.network.arbiters.appraiser.load(start, [plant.block.drive for plant in self.plants], oldest)
             if setup.off_ticks:  # The samples after a block's last tick are read in the next block.
                 yield self._until((stop - 1) * setup.step + 1)
                 if stop < setup.ticks:
@@ -151,6 +152,8 @@ class Replication:
         packets, oldest = [*self.packets.under_way, *held_back, *unread], np.full(len(self.plants), start)
         owners = self.estimator.owners[column([packet.source for packet in packets])]
         np.minimum.at(oldest, owners, column([packet.tick for packet in packets]))
+        for sensor, tick in self.network.arbiters.appraiser.unreported():
+            oldest[self.estimator.owners[sensor]] = min(oldest[self.estimator.owners[sensor]], tick)
         return oldest.tolist()
 
     def _block_size(self) -> int:

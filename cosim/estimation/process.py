@@ -8,7 +8,9 @@ import numpy as np
 
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Site
+from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.plant_estimator import PlantEstimator
+from cosim.estimation.reader import Reader
 from cosim.estimation.silence.lanes import LaneLog
 from cosim.events.clock import READS, Alarm, Clock, Process
 from cosim.events.packet import Codec, Packet, column, leads_of
@@ -31,11 +33,13 @@ class EstimatorProcess:
         layout: Layout,
         clock: Clock,
         plants: Sequence[Share],
+        states: Sequence[Ints],  # where each of those lies in its whole plant
         make: Make = PlantEstimator,
         *,
         stamps: bool = False,
     ) -> None:
         """With `stamps`, arrivals say when they were handed over, whether or not a filter wants to know."""
+        self.shares, self._states = plants, states
         self.setup = setup = layout.setup
         self.clock = clock
         self.inbox: list[Packet] = []
@@ -106,6 +110,16 @@ class EstimatorProcess:
         if plant.packets is not None:
             self._in_step |= dict.fromkeys(plant.places, plant.packets)
         return plant
+
+    def reader(self) -> Reader:
+        """Before the run: the means to read every covariance in step with the clock."""
+        for plant, (_, sensors) in zip(self.plants, self.shares, strict=True):
+            if isinstance(plant.filter, KalmanFilter) and len(sensors):
+                self.follow(sensors[0])
+        all_follow = all(plant.packets is not None or not plant.places for plant in self.plants)
+        return Reader(
+            self.plants, self._states, self.clock, self.feed if all_follow else lambda: self.deal(self.clock.now)
+        )
 
     def read(self, plant: PlantEstimator) -> tuple[Floats, Floats]:
         """The built-in filter's mean and covariance of the state at the first tick from now, given all that is here."""

@@ -1,10 +1,13 @@
 """Where packets wait: the disciplines, the limit on room and the limit on age."""
 
+import math
 from bisect import insort_left, insort_right
 from collections import deque
 from collections.abc import Callable
 from operator import attrgetter
 from typing import Annotated, Any, Literal
+
+import numpy as np
 
 from cosim.events.clock import EXPIRES
 from cosim.events.packet import IN_FLIGHT, Packet
@@ -12,10 +15,11 @@ from cosim.network.channel import Channel
 from cosim.network.medium import NetworkLayer
 from cosim.routing.layout import Carried, Layout
 from cosim.scenario.values.fields import LONGEST, SECOND, Count, PositiveDuration, choice
+from cosim.scheduling.arbiter import Arbiter
 
 Discipline = Annotated[
-    Literal["fifo", "lifo", "priority", "freshest", "preemptive"],
-    choice("fifo", "lifo", "priority", "freshest", "preemptive"),
+    Literal["fifo", "lifo", "priority", "freshest", "preemptive", "value"],
+    choice("fifo", "lifo", "priority", "freshest", "preemptive", "value"),
 ]
 _PRIORITY = attrgetter("priority")
 
@@ -48,16 +52,20 @@ class BufferedChannel(Channel):
         return 1 + time // max(1, self.turn(layout, carried.link, carried.flow.bits))
 
     @property
+    def reads_values(self) -> bool:
+        return self.discipline == "value"
+
+    @property
     def replaces_retries(self) -> bool:
         """Whether a sensor's newer packet ends the attempts of the one before."""
-        return self.discipline in ("freshest", "preemptive")
+        return self.discipline in ("freshest", "preemptive", "value")
 
     def new_buffer(self, network: NetworkLayer) -> "Buffer":
         return _DISCIPLINES[self.discipline](network, self.buffer, self.lifetime)
 
 
 class Buffer:
-    """First in, first out. Every discipline keeps `waiting` in the order in which its packets will leave."""
+    """First in, first out. Every discipline but `value` keeps `waiting` in the order in which it will leave."""
 
     def __init__(self, network: NetworkLayer, room: int, lifetime: int | None) -> None:
         self.network = network
@@ -76,6 +84,13 @@ class Buffer:
 
     def take(self) -> Packet:
         return self.waiting.popleft()
+
+    def first_ready(self, time: int) -> Packet | None:
+        """The packet to go next, of those that were waiting by a time. It stays until it is removed."""
+        for packet in self.waiting:
+            if packet.queued <= time:
+                return packet
+        return None
 
     def remove(self, packet: Packet) -> None:
         self.waiting.remove(packet)
@@ -166,10 +181,82 @@ class FreshestBuffer(Buffer):
         return True
 
 
+class ValueBuffer(FreshestBuffer):
+    """The sample with the highest value of information goes first (try-once-discard).
+
+    Commands and acknowledgements go before samples. Like those they replace their own older ones, and need no room.
+    Competing traffic keeps its place in line, so it gets the share that it would get under `freshest`.
+    """
+
+    def __init__(self, network: NetworkLayer, room: int, lifetime: int | None) -> None:
+        super().__init__(network, room, lifetime)
+        self._sensors = len(network.layout.setup.sensors)
+        self._arbiter: Arbiter | None = None  # from the first packet on, if samples can have rivals
+
+    def take(self) -> Packet:
+        self.remove(packet := self._choose(list(self._of_sensor.values()), self.waiting[0]))
+        return packet
+
+    def first_ready(self, time: int) -> Packet | None:
+        first = super().first_ready(time)
+        return first and self._choose([each for each in self._of_sensor.values() if each.queued <= time], first)
+
+    def entrants(self) -> list[Packet]:
+        """The packets that could go next."""
+        packets = list(self._of_sensor.values())
+        if len(self.waiting) > len(packets):
+            packets.append(next(packet for packet in self.waiting if packet.source < 0))
+        return packets
+
+    def remove(self, packet: Packet) -> None:
+        super().remove(packet)
+        if self._arbiter and 0 <= packet.source < self._sensors:
+            self._arbiter.left(packet)
+
+    def put_back(self, packet: Packet) -> None:
+        if self._arbiter:
+            self._arbiter.returned(packet)
+        super().put_back(packet)
+
+    def _admit(self, packet: Packet) -> bool:
+        if packet.source < 0:
+            if has_room := len(self.waiting) - len(self._of_sensor) < self.room:
+                self.waiting.append(packet)
+            return has_room
+        if (packet.source, packet.port) in self._of_sensor:
+            return super()._admit(packet)
+        self._arbiter = self._arbiter or self.network.arbiters.at(packet.port.link)
+        if self._arbiter:
+            self._arbiter.returned(packet)  # An outage may have sent it this way again.
+        self.waiting.append(packet)
+        self._of_sensor[packet.source, packet.port] = packet
+        return True
+
+    def _choose(self, rivals: list[Packet], first: Packet) -> Packet:
+        if self._arbiter:
+            self._arbiter.settle()
+        if urgent := [packet for packet in rivals if packet.source >= self._sensors]:
+            return urgent[0]
+        if first.source < 0 or len(rivals) == 1 or not self._arbiter:
+            return first
+        values = self._arbiter.appraise(rivals)
+        if math.isnan(values[best := values.argmax()]):  # A sample of unknown value keeps its place in line too.
+            if math.isnan(values[rivals.index(first)]):
+                return first
+            best = np.nanargmax(values)
+        if values[best] == values[rivals.index(first)]:
+            best = rivals.index(first)
+        self._arbiter.won(winner := rivals[best], values[best])
+        place, other = self.waiting.index(first), self.waiting.index(winner)
+        self.waiting[place], self.waiting[other] = winner, first
+        return winner
+
+
 _DISCIPLINES = {
     "fifo": Buffer,
     "lifo": LifoBuffer,
     "priority": PriorityBuffer,
     "freshest": FreshestBuffer,
     "preemptive": FreshestBuffer,
+    "value": ValueBuffer,
 }

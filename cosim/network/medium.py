@@ -10,21 +10,34 @@ from cosim.events.packet import Packet
 from cosim.events.timers import Sleeper
 from cosim.network.energy import Meter
 from cosim.network.port import Port, Source
-from cosim.numerics.arrays import Ints
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
+from cosim.scenario.setup import Share
+from cosim.scheduling.arbiter import Arbiters
+
+
+class Covariances(Protocol):
+    """See `cosim.estimation.reader.Reader`."""
+
+    def catch_up(self) -> int: ...
+    def weighted_variances(self) -> Floats: ...
+    def covariance(self, name: str) -> Floats: ...
 
 
 class Sink(Protocol):
     """What the network sees of the estimator."""
 
     inbox: list[Packet]
+    shares: Sequence[Share]  # what each filter estimates
     bands: list[tuple[int, int, int, int, float, float, int]]  # see `cosim.sensors.trigger.Statement`
 
     def newest_ticks(self) -> Ints:
         """For each sensor, the tick of its newest sample received so far, or -1."""
+
+    def reader(self) -> Covariances: ...
 
     def benefits(self, sensors: Sequence[int]) -> Sequence[float]:
         """By how much a sample from each of these sensors would now cut the weighted covariance."""
@@ -38,6 +51,7 @@ class NetworkLayer(Protocol):
     streams: Streams
     sink: Sink
     meter: Meter | None
+    arbiters: Arbiters
     rounds: bool
     medium_order: dict[str, int]
     routes: dict[str, dict[str, Port]]
@@ -111,6 +125,10 @@ class Medium:
 
         By default it takes the packet's own airtime. That, or a float, counts from the exact time.
         """
+        return Alarm(self.clock, self.occupy(packet, airtime, continued) - self.clock.now, self.ends)
+
+    def occupy(self, packet: Packet, airtime: float | None = None, continued: bool = False) -> int:
+        """The same, but it returns the time of the end."""
         now = self.clock.now
         if airtime is None:
             airtime = packet.port.exact_airtime(packet.bits)
@@ -120,7 +138,7 @@ class Medium:
         if end > self.busy_until:
             self.busy += airtime if now >= self.busy_until else end - self.busy_until
             self.busy_until = end
-        return Alarm(self.clock, airtime, self.ends)
+        return end
 
     def signal(self, sender: str, receiver: str, airtime: float, bits: int) -> int:
         """Send a frame of the protocol's own, and return its end. `bits` is what it adds to the sensors' bit rate."""

@@ -14,6 +14,8 @@ from cosim.numerics.streams import Streams
 from cosim.routing.flows import SAMPLE, TRAFFIC, Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
+from cosim.scheduling.appraiser import Appraiser
+from cosim.scheduling.arbiter import Arbiters
 
 Listener = Callable[[Packet], None]
 
@@ -24,6 +26,7 @@ class Network:
         self.clock = clock
         self.streams = streams
         self.sink = sink
+        self.arbiters = Arbiters(Appraiser(layout, sink.shares), clock, sink.bands)
         self.rounds = not all(link.is_whole for link in layout.links.values())  # whether any airtime needs rounding
         self.codec = Codec(layout.setup)
         self.control_bits = 0  # end-to-end acknowledgements that are not routed

@@ -23,7 +23,7 @@ class StationChannel(BufferedChannel):
             warnings.append(
                 f"Channel {name!r} cannot cut a frame short, as only a queue can, so 'preemptive' acts as 'freshest'."
             )
-        if not self.buffer:
+        if not self.buffer and not self.reads_values:
             warnings.append(f"Channel {name!r} has `buffer = 0`, so it drops each packet that has to wait its turn.")
         return warnings
 

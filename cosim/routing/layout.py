@@ -33,6 +33,16 @@ class Carried(NamedTuple):
 class LoadModel(Framing):
     """What a channel makes of the flows that are routed over it, before anything runs."""
 
+    @property
+    def reads_values(self) -> bool:
+        """Whether samples go by their value of information."""
+        return False
+
+    @property
+    def arbitrates(self) -> bool:
+        """Whether the nodes of a medium compare the values of their samples, and the highest goes."""
+        return False
+
     def turn(self, layout: "Layout", link: Link, payload: int) -> int:
         """The mean nanoseconds between a node's packets, if it alone always had one to send."""
         return link.airtime(payload)

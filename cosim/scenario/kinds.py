@@ -8,7 +8,13 @@ from pydantic import PlainValidator, ValidationInfo
 from cosim.errors import ScenarioError, suggest
 from cosim.scenario.values.settings import Settings, parse, shown
 
-DEFAULTS = {"plant": "linear", "trigger": "periodic", "estimator": "kalman", "topology": "file"}
+DEFAULTS = {
+    "plant": "linear",
+    "trigger": "periodic",
+    "estimator": "kalman",
+    "topology": "file",
+    "scheduler": "round_robin",
+}
 
 
 class Kind(Settings):
@@ -44,7 +50,7 @@ _RESERVED = {
 
 
 def register(name: str) -> Callable[[Registered], Registered]:
-    """A class decorator that makes a trigger, channel, loss model, estimator or planner usable as `kind = name`."""
+    """A class decorator that makes a kind of any family, such as a trigger or a channel, usable as `kind = name`."""
 
     def add(kind: Registered) -> Registered:
         if not (isinstance(kind, type) and issubclass(kind, Kind) and hasattr(kind, "family")):

@@ -179,6 +179,7 @@ class PlantSetup:
     node: str  # the estimator's
     stream: tuple[str, ...] = ()  # what sets its draws apart from those of other plants
     controller: ControllerSetup | None = None
+    cost_weights: Floats | None = None  # in the run of a loop: what each error costs it, `Gamma`
 
     @property
     def estimator_key(self) -> str:
@@ -267,6 +268,11 @@ class Setup:
             problem = f"there are {len(self.plants):,} plants, and this works on one"
             raise ScenarioError(problem, "In a kind of your own, go through `setup.by_plant`.")
         return self.plants[0]
+
+    @property
+    def error_weights(self) -> Floats:
+        """The matrix by which schedulers weigh the error of the estimate."""
+        return np.diag(self.model.weights) if self.only.cost_weights is None else self.only.cost_weights
 
     @property
     def plant(self) -> "PlantKind":
@@ -457,6 +463,7 @@ class TriggerKind(OriginAware, Protocol):
     """See `cosim.sensors.trigger.Trigger`."""
 
     sends_estimates: ClassVar[bool]
+    sends_by_clock: ClassVar[bool]
     states_band: ClassVar[bool]
     hears_estimator: ClassVar[bool]
     hears_deliveries: ClassVar[bool]

@@ -51,7 +51,8 @@ class Band:
     certain: bool = False  # whether its statements hold as soon as they are known, with no silence to vouch for
     fresh: bool = False  # whether each is cut in full, for one that follows the spread which the last cut left
     # If given, the band has no edges. Silence has the chance ``exp(-z^2 / 2)`` for each output of ``mix @ sample``,
-    # with `z` its distance from the middle of the stated band, in half widths.
+    # with `z` its distance from the middle of the stated band, in half widths. But a `certain` band just bounds
+    # those outputs.
     mix: Floats | None = None
 
 
@@ -137,6 +138,7 @@ class Trigger(Kind):
     family: ClassVar[str] = "trigger"
     reads_levels: ClassVar[bool] = True  # whether adding a constant to every value may change what it sends
     sends_estimates: ClassVar[bool] = False  # of the whole state, in place of samples
+    sends_by_clock: ClassVar[bool] = False  # whether the estimator knows beforehand which samples it sends
     states_band: ClassVar[bool] = False  # whether its rule has an `implied_band`
     hears_estimator: ClassVar[bool] = False  # whether its rule may ask its `Post` for the `prediction`
     hears_deliveries: ClassVar[bool] = False  # whether its rule is to `hear_delivery`

@@ -68,7 +68,7 @@ class Rig:
         self.names = [sensor.name for sensor in self.setup.sensors]
         self.clock = CountingClock()
         self.packets, self.received = [], []
-        self.inbox = self.received
+        self.inbox, self.shares, self.bands = self.received, [], []
         self.network = Network(self.layout, self.clock, Streams(self.setup.seed, 0), self)
         self.clock.call(self.setup.warmup, BLOCK, usage.open_window, self.network)
         start_traffic(self.network)

@@ -58,6 +58,8 @@ def keys_of(place, settings):
 
 
 def keys():
+    built_in = (name for name, kind in kinds.kinds("scheduler").items() if kind.__module__.startswith("cosim."))
+    yield from (f"key channel:polling.order = {name}" for name in built_in)
     for name, table in vars(tables).items():
         if inspect.isclass(table) and issubclass(table, Settings) and table is not Settings:
             yield from keys_of(name.removesuffix("Table").lower(), table)

@@ -12,6 +12,8 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import Gaussian, new_gaussian
 from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scheduling.losers import is_bounded
+from cosim.scheduling.readings import reading
 from cosim.sensors.trigger import Band, Centre
 
 UNIFORM = 0  # in place of a `Centre`, for a sensor under the papers' rule
@@ -90,7 +92,19 @@ class Tracking(NamedTuple):
 
 def silence_bands(setup: Setup, layout: Layout) -> dict[Sensor, Band]:
     """What is known of the samples that each sensor of one plant does not send, if anything."""
-    return {each: band for each in setup.sensors if (band := each.trigger.band(each, setup.step))}
+    bands = {each: each.trigger.band(each, setup.step) or _after_losing(each, setup, layout) for each in setup.sensors}
+    return {each: band for each, band in bands.items() if band}
+
+
+def _after_losing(sensor: Sensor, setup: Setup, layout: Layout) -> Band | None:
+    """A sample that loses an arbitration by value is stated to lie in a band."""
+    if not is_bounded(layout, sensor):
+        return None
+    if sensor.outputs == 1:
+        return Band(Centre.STATED, np.ones(1), certain=True)
+    mix = reading(sensor, setup).mix
+    widths = np.where(np.arange(sensor.outputs) < len(mix), 1, np.inf)
+    return Band(Centre.STATED, widths, certain=True, mix=np.pad(mix, ((0, sensor.outputs - len(mix)), (0, 0))))
 
 
 def build_event_sensors(
@@ -110,7 +124,7 @@ def build_event_sensors(
             group, shared = groups.setdefault(_direction(row), (len(groups), row))
             ratio = row[row != 0][0] / shared[row != 0][0] if row.any() else 1.0
             noises = noise / ratio**2, roughness / ratio**2
-            shape = ratio, bands[i].mix is not None, bands[i].fresh, width, reach
+            shape = ratio, bands[i].mix is not None and not bands[i].certain, bands[i].fresh, width, reach
             checks.append((place, group, i in model.areas, *shape, *noises, *noises, NONE, 0, 0, 0, 0, 0))
         rule = (band.centre, band.blind, band.longest, band.scaled, band.certain) if band else (UNIFORM, 0, 0, 0, 0)
         sensors[place] = (i, *rule, first, len(checks), tracks.get(i, NONE), i, i, -1, 0, 0)
@@ -136,10 +150,11 @@ def _direction(row: Floats) -> bytes:
 def _checks(model: Model, index: int, sensor: Sensor, band: Band, step: int) -> Iterator[tuple[Any, ...]]:
     """For each output: the row of the state that the band bounds, its width, reach, noise and roughness."""
     rows, noises = model.widen(sensor.C), np.diag(sensor.filter_R)
-    roughness = np.diag(sensor.C @ model.plant_noise @ sensor.C.T) * (sensor.period / step)
+    roughness = np.diag(moves := sensor.C @ model.plant_noise @ sensor.C.T * (sensor.period / step))
     reaches = sensor.range if sensor.range is not None and sensor.clips else np.full(sensor.outputs, np.inf)
     if band.mix is not None:
         noises = np.diag(band.mix @ sensor.filter_R @ band.mix.T).clip(min=0)
+        roughness = np.diag(band.mix @ moves @ band.mix.T)
         return zip(band.mix @ rows, band.widths, np.full(sensor.outputs, np.inf), noises, roughness, strict=True)
     if band.centre is Centre.LOCAL:
         rows, noises = model.widen(sensor.C, model.local[index]), np.zeros(sensor.outputs)

@@ -23,6 +23,7 @@ _FAMILIES: dict[KeyPath, str] = {
     ("channels", "*"): "channel",
     ("channels", "*", "loss"): "loss",
     ("channels", "*", "delay"): "delay",
+    ("channels", "*", "order"): "scheduler",
     ("sensors", "*", "trigger"): "trigger",
     ("controllers", "*"): "controller",
     ("controllers", "*", "trigger"): "trigger",
@@ -88,7 +89,11 @@ def _family(path: KeyPath) -> str | None:
 
 def _spell_out(edit: Edit) -> Edit:
     path, value = edit
-    return ((*path, "kind"), value) if isinstance(value, str) and _family(path) in ("trigger", "planner") else edit
+    return (
+        ((*path, "kind"), value)
+        if isinstance(value, str) and _family(path) in ("trigger", "planner", "scheduler")
+        else edit
+    )
 
 
 def _is_stranger(document: Document, path: KeyPath) -> bool:

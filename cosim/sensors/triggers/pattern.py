@@ -18,6 +18,7 @@ class Pattern(Trigger):
     """Send by a repeating pattern."""
 
     reads_levels: ClassVar[bool] = False
+    sends_by_clock: ClassVar[bool] = True
     send: tuple[Annotated[int, Field(ge=0, le=1)], ...] = Field(min_length=1)
     """1 or 0 for each sample from the first on, repeated. All zeros turns the sensor off."""
 

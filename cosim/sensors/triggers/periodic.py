@@ -16,6 +16,7 @@ class Periodic(Trigger):
     """Send every sample."""
 
     reads_levels: ClassVar[bool] = False
+    sends_by_clock: ClassVar[bool] = True
 
     def follows_origin(self) -> bool:
         return True

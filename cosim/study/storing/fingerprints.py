@@ -18,7 +18,7 @@ from cosim.study.spelling import label
 STUDY = "a comparison"
 _ORDERED = ("sensors", "channels", "traffic")  # Their order breaks ties.
 _IDENTIFYING = ("policy", "label", "fingerprint", "step", "noise_step")
-_FAMILIES = ("plant", "trigger", "channel", "loss", "delay", "estimator", "planner", "topology")
+_FAMILIES = ("plant", "trigger", "channel", "loss", "delay", "estimator", "planner", "topology", "scheduler")
 
 
 class Identity(TypedDict):

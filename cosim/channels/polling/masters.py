@@ -1,6 +1,6 @@
 """Who has to be polled on a polling channel, and by whom."""
 
-from cosim.routing.flows import Flow
+from cosim.routing.flows import SAMPLE, Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 
@@ -25,3 +25,8 @@ def polled_over(layout: Layout, flow: Flow, link: Link) -> Link:
     if flow.destination == layout.setup.sink or is_master(layout, link.source, link.medium):
         return link
     return layout.exits[link.source]
+
+
+def is_fetched(layout: Layout, flow: Flow) -> bool:
+    """Whether it is a sensor's whose route starts with a poll."""
+    return flow.role == SAMPLE and not sent_unasked(layout, flow, layout.route(flow)[:1])

@@ -1,14 +1,18 @@
-"""Whom a polling sink asks next. It goes by what has reached it and by the sampling times, never by what waits."""
+"""The built-in orders of polling."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 
-from cosim.network.medium import Sink
-from cosim.network.port import Port, Source
+from cosim.channels.polling.scheduler import Chooser, Scheduler, Turn, View
+from cosim.network.medium import NetworkLayer, Sink
 from cosim.numerics.sampling import last_sample, sample_time
-from cosim.routing.flows import Flow
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.kinds import register
+from cosim.scenario.setup import Setup
+from cosim.scheduling.whittle import Index, indices_of
+
+Urgencies = Callable[[list[Turn], list[Turn]], Sequence[float]]  # of those that may be asked, among all
 
 _PATIENCE = 4  # packets that should have come
 _LONGEST_REST = 4  # rounds
@@ -17,35 +21,40 @@ _DEAR = 3  # times the polls that the best link takes
 _HOPELESS = 1e-6  # a chance that is as good as none
 
 
-@dataclass(eq=False)
-class Turn:
-    """One flow's place in the round. Rests are counted in turns of the sensors."""
+@register("round_robin")
+class RoundRobin(Scheduler):
+    """Each sensor in turn."""
 
-    flow: Flow
-    sensor: int | None  # its index; None for competing traffic
-    ports: list[Port]  # the hops of its route that are on this medium
-    source: Source | None = None
-    chance: float = 1.0  # that a turn gets a packet through, by the links' mean losses
-    due: int = 0  # before this time, it cannot have a sample that it did not have when it last answered
-    answered: bool = False  # in its present turn
-    newest: int = -1  # the newest tick that the sink had from it after its last turn
-    sampled: tuple[int, int] = (-1, -1)  # the newest tick that the sink is known to have, and its sample's time
-    misses: int = 0  # turns in a row without an answer
-    usual: float = 1.0  # the turns that an answer has lately taken
-    overdue: float = 0.0  # the packets that its turns since the last one should have brought
-    asked: int = -1
-    rests_until: int = 0
+    def start(self, view: View) -> None:
+        return None
 
 
-def next_sample(sensor: Sensor, now: int) -> int:
-    """The first time after `now` at which the sensor may have a new sample ready."""
-    if not (sensor.period_excess or sensor.clock):
-        return now + sensor.period - (now - sensor.phase - sensor.processing_delay) % sensor.period
-    number = last_sample(*sensor.timing, now - sensor.processing_delay)
-    return int(sample_time(*sensor.timing, number + 1)) + sensor.processing_delay
+@register("oldest")
+class Oldest(Scheduler):
+    """The sensor whose newest received sample is oldest."""
+
+    def start(self, view: View) -> Chooser:
+        network = view._network
+        return MostUrgent(network, partial(_ages, network.sink, network.layout.setup))
 
 
-def _ages(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
+@register("covariance")
+class Covariance(Scheduler):
+    """The sensor whose sample would cut the weighted covariance most."""
+
+    def start(self, view: View) -> Chooser:
+        return MostUrgent(view._network, partial(_benefits, view._network.sink))
+
+
+@register("whittle")
+class Whittle(Scheduler):
+    """The sensor with the largest Whittle index, from its age, its link's loss and how its error grows."""
+
+    def start(self, view: View) -> Chooser:
+        return MostUrgent(view._network, _Indices(view._network))
+
+
+def _ages(sink: Sink, setup: Setup, turns: list[Turn], _: list[Turn]) -> Sequence[float]:
     """By the times of the samples, which need not lie on the ticks at which they are read."""
     newest = sink.newest_ticks()
     for turn in turns:
@@ -58,7 +67,7 @@ def _ages(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
     return [-turn.sampled[1] for turn in turns]
 
 
-def _benefits(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
+def _benefits(sink: Sink, turns: list[Turn], _: list[Turn]) -> Sequence[float]:
     """A sample counts for less if it takes many more polls than the others, since those are lost to them.
 
     Those within rounding of the best tie with it, or else a symmetric plant's polls would vary with the machine.
@@ -71,10 +80,31 @@ def _benefits(sink: Sink, setup: Setup, turns: list[Turn]) -> Sequence[float]:
     return [best if math.isclose(each, best) else each for each in benefits]
 
 
-URGENCIES: dict[str, Callable[[Sink, Setup, list[Turn]], Sequence[float]]] = {"oldest": _ages, "covariance": _benefits}
+class _Indices:
+    """Ages count in polls of the mean length. An index is divided by the time that its own sensor's poll takes."""
+
+    def __init__(self, network: NetworkLayer) -> None:
+        self.network, self.setup = network, network.layout.setup
+        self.planned: list[Turn] = []
+        self.indices: dict[int, Index] = {}
+
+    def __call__(self, awake: list[Turn], turns: list[Turn]) -> Sequence[float]:
+        if turns is not self.planned:
+            polled = {
+                turn.sensor: (max(turn.chance, _HOPELESS), turn.takes) for turn in turns if turn.sensor is not None
+            }
+            self.planned, self.indices = turns, indices_of(self.network.sink.shares, polled)
+        now, found = self.network.clock.now, []
+        for turn, before in zip(awake, _ages(self.network.sink, self.setup, awake, turns), strict=True):
+            ages, values = self.indices[turn.flow.source]
+            place = min(max(bisect_right(ages, age := now + before), 1), len(ages) - 1)
+            share = max(age - ages[place - 1], 0) / (ages[place] - ages[place - 1])
+            index = values[place - 1] + share * (values[place] - values[place - 1])
+            found.append(index if turn.sampled[0] >= 0 else math.inf)  # The first sample of each comes first.
+        return found
 
 
-class Scheduler:
+class MostUrgent(Chooser):
     """Picks the most urgent sensor.
 
     One that is dead or silent only grows more urgent, and would take every poll, while one behind a poor link needs
@@ -82,18 +112,18 @@ class Scheduler:
     it has nothing, each further one doubles the number of the others' turns that it sits out, up to four rounds.
     """
 
-    def __init__(self, sink: Sink, setup: Setup, order: str) -> None:
-        self.setup = setup
-        self.sink = sink
-        self.urgencies = URGENCIES[order]
+    def __init__(self, network: NetworkLayer, urgencies: Urgencies) -> None:
+        self.sink, self.clock = network.sink, network.clock
+        self.urgencies = urgencies
         self.count = 0
 
-    def choose(self, turns: list[Turn], now: int) -> Turn | None:
+    def choose(self, turns: list[Turn], place: Turn) -> Turn:
+        now = self.clock.now
         due = [turn for turn in turns if turn.sensor is not None and turn.due <= now]
         awake = [turn for turn in due if turn.rests_until <= self.count]
         if len(awake) < 2:
-            return min(awake or due, key=lambda turn: turn.rests_until, default=None)
-        urgencies = self.urgencies(self.sink, self.setup, awake)
+            return min(awake or due, key=lambda turn: turn.rests_until, default=place)
+        urgencies = self.urgencies(awake, turns)
         return max(zip(awake, urgencies, strict=True), key=lambda pair: (pair[1], -pair[0].asked))[0]
 
     def review(self, turn: Turn, round_length: int) -> None:

@@ -1,106 +1,35 @@
-"""Polling: nobody speaks until the sink asks, and a sensor answers with its newest sample."""
+"""The polling master, as a SimPy process."""
 
 from collections.abc import Generator, Iterator
 from itertools import chain
 from math import prod
-from typing import Annotated, Any, Literal, cast
+from typing import Any
 
 import simpy
 
-from cosim.channels.polling_masters import is_master, polled_over, sent_unasked
-from cosim.channels.polling_scheduler import URGENCIES, Scheduler, Turn, next_sample
+from cosim.channels.polling.masters import is_fetched, is_master, polled_over, sent_unasked
+from cosim.channels.polling.scheduler import Chooser, Exchange, Scheduler, Turn, View, next_sample
 from cosim.events.clock import ARRIVES, Alarm, Process
 from cosim.events.packet import IN_FLIGHT, Packet
-from cosim.network.medium import Medium, NetworkLayer
+from cosim.events.timers import Timer
+from cosim.network.medium import NetworkLayer
 from cosim.network.port import Port, Source
 from cosim.network.stations import AccessChannel, Station, StationMedium
-from cosim.queueing.laws import DelayLaw, OneServer
 from cosim.routing.flows import SAMPLE, TRAFFIC, Flow
-from cosim.routing.layout import Carried, Layout
-from cosim.routing.links import Link, independent_attempts
-from cosim.scenario.kinds import register
-from cosim.scenario.values.fields import SECOND, PositiveBits, choice
+from cosim.routing.links import independent_attempts
 
-Order = Annotated[Literal["round_robin", "oldest", "covariance"], choice("round_robin", "oldest", "covariance")]
 _VAIN_ROUNDS = 32  # after which the sink tries only one round for each new sample
 
 
-@register("polling")
-class Polling(AccessChannel):
-    """The buffers hold what cannot be fetched on demand: relayed packets, traffic, and triggers with feedback."""
-
-    order: Order = "round_robin"
-    """Whom the sink asks: each in turn, the one with the oldest data, or the one that cuts the covariance most."""
-    poll_bits: PositiveBits = 8
-    """The payload of a poll. Like an answer, empty or not, it also has `header_bits`."""
-
-    def open(self, network: NetworkLayer, name: str) -> Medium:
-        return PollingMedium(network, name, self)
-
-    def exchange(self, link: Link, payload: int) -> float:
-        """The mean nanoseconds from the start of a poll to the arrival of its answer."""
-        answer = link.exact_airtime(payload) if payload or self.header_bits else 0
-        return link.exact_airtime(self.poll_bits) + answer + 2 * link.mean_delay
-
-    def turn(self, layout: Layout, link: Link, payload: int) -> int:
-        """One round, in which all the others answer that they have nothing."""
-        others = max(0, len(layout.carried.get(link.medium, ())) - 1)
-        return round(self.exchange(link, payload) + others * self.exchange(link, 0))
-
-    def offered_load(self, layout: Layout, medium: str) -> float:
-        """Sensors can fill the channel but not overload it, since a sample that is not fetched in time is skipped."""
-        sampled, queued = self._demands(layout, medium)
-        return max(queued, min(1.0, queued + sampled))
-
-    def share_taken(self, layout: Layout, carried: Carried) -> float:
-        if carried.link.source != carried.flow.node or not _is_fetched(layout, carried.flow):
-            return 1.0
-        return layout.derived(self._share_fetched, carried.link.medium)
-
-    @property
-    def replaces_retries(self) -> bool:
-        return False
-
-    def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        assumes = "that every sample is fetched, in order of arrival, and that no poll is wasted"
-        return OneServer(assumes=assumes, holds=self.exchange, load=sum(self._demands(layout, medium)))
-
-    @staticmethod
-    def _share_fetched(layout: Layout, medium: str) -> float:
-        """Of all the samples, if each sensor gets the same share."""
-        return 1 / max(1, sum(cast(Polling, layout.channel(medium))._demands(layout, medium)))
-
-    def _demands(self, layout: Layout, medium: str) -> tuple[float, float]:
-        """The share of time that it would take to fetch every sample, and every packet that waits in a buffer."""
-        sampled = queued = 0.0
-        for each in layout.carried[medium]:
-            flow, route = each.flow, layout.route(each.flow)
-            takes = self.exchange(each.link, flow.bits)
-            if each.link in sent_unasked(layout, flow, route):
-                takes += self.exchange(each.link, 0) - 2 * (
-                    each.link.exact_airtime(self.poll_bits) + each.link.mean_delay
-                )
-            load = layout.attempt_rate(each) * takes / SECOND
-            if route[0].medium == medium and _is_fetched(layout, flow):
-                sampled += load
-            else:
-                queued += load
-        return sampled, queued
-
-
-def _is_fetched(layout: Layout, flow: Flow) -> bool:
-    """Whether it is a sensor's whose route starts with a poll."""
-    return flow.role == SAMPLE and not sent_unasked(layout, flow, layout.route(flow)[:1])
-
-
 class PollingMedium(StationMedium):
-    settings: Polling
-
-    def __init__(self, network: NetworkLayer, name: str, settings: Polling) -> None:
+    def __init__(
+        self, network: NetworkLayer, name: str, settings: AccessChannel, order: Scheduler, poll_bits: int
+    ) -> None:
         super().__init__(network, name, settings)
-        self.scheduler = (
-            Scheduler(network.sink, network.layout.setup, settings.order) if settings.order in URGENCIES else None
-        )
+        self.poll_bits = poll_bits
+        self.chooser = order.start(View(network, name))
+        # Polled sensors cost no events, so with these the clock mostly just moves on.
+        self.polled, self.answered = Timer(self.clock, self.chooses), Timer(self.clock, self.ends)
         self.sources: dict[int, tuple[Source, Flow]] = {}  # with their flows, by the sensor's index
         self.turns: list[Turn] | None = None  # planned when first needed, and again when the routes change
         self.ready: tuple[tuple[Source, Flow], ...] = ()  # the sensor last seen to have a sample: looked at first
@@ -109,7 +38,7 @@ class PollingMedium(StationMedium):
         self.all_inward = list(network.layout.next_hops) == [network.layout.setup.sink]
 
     def fetches(self, flow: Flow) -> bool:
-        return _is_fetched(self.network.layout, flow)
+        return is_fetched(self.network.layout, flow)
 
     def adopt(self, source: Source, port: Port) -> None:
         self.sources[source.index] = source, self.network.layout.flows[source.index]
@@ -132,7 +61,7 @@ class PollingMedium(StationMedium):
         self.sleeper.wake()
 
     def run(self) -> Process:
-        rounds = self._rounds()
+        clock, rounds = self.clock, self._rounds()
         while True:
             while not self.masters and (pause := self._pause()) != 0:
                 yield self.sleeper.sleep(pause)
@@ -142,16 +71,27 @@ class PollingMedium(StationMedium):
                     continue
             turn = next(rounds)
             self.in_vain += 1
-            if self.scheduler is None or turn.sensor is None:
-                yield from self._visit(turn)
+            if self.chooser is not None and turn.sensor is not None:
+                yield from self._serve(self.chooser, turn)
+            elif turn.direct is not None:
+                yield from self._fetch(turn, turn.direct)
             else:
-                turns = self.turns or [turn]
-                turn = self.scheduler.choose(turns, self.clock.now) or turn
                 yield from self._visit(turn)
-                self.scheduler.review(turn, len(turns))
-            yield from self.let_others_act()
-            if self.turns and self.in_vain >= _VAIN_ROUNDS * len(self.turns):
+            if clock.peek() == clock.now:
+                yield from self.let_others_act()
+            if self.in_vain >= _VAIN_ROUNDS and self.turns and self.in_vain >= _VAIN_ROUNDS * len(self.turns):
                 yield from self._back_off(self.turns)
+
+    def _serve(self, chooser: Chooser, place: Turn) -> Process:
+        """A sensor's place in the round goes to whichever the scheduler chooses."""
+        turns = self.turns or [place]
+        if (asking := chooser.ask(turns)) is not None:
+            yield asking
+        if (turn := chooser.choose(turns, place)) is None:
+            yield self.sleeper.sleep(self._next_sample(turns) - self.clock.now)
+            return
+        yield from self._visit(turn) if turn.direct is None else self._fetch(turn, turn.direct)
+        chooser.review(turn, len(turns))
 
     def _send_down(self) -> Process:
         """Before the next poll, each master sends as many packets as it now holds. Relays pass each on at once."""
@@ -190,19 +130,22 @@ class PollingMedium(StationMedium):
 
     def _back_off(self, turns: list[Turn]) -> Process:
         """Behind a link that loses everything, a fast channel would otherwise poll millions of times a second."""
-        clock, sensors = self.clock, self.network.layout.setup.sensors
-        asked = [sensors[turn.sensor] for turn in turns if turn.sensor is not None] or sensors
-        until = min(next_sample(sensor, clock.now) for sensor in asked)
+        clock, until = self.clock, self._next_sample(turns)
         while self.in_vain and clock.now < until:
             yield self.sleeper.sleep(until - clock.now)
         self.in_vain = max(0, self.in_vain - len(turns))
+
+    def _next_sample(self, turns: list[Turn]) -> int:
+        sensors = self.network.layout.setup.sensors
+        asked = [sensors[turn.sensor] for turn in turns if turn.sensor is not None] or sensors
+        return min(next_sample(sensor, self.clock.now) for sensor in asked)
 
     def _visit(self, turn: Turn) -> Process:
         """Fetch one packet, hop by hop. A relay is asked until it has passed on what it held."""
         flow = turn.flow
         if turn.source is not None and (port := self.network.routes[flow.destination][flow.node]).medium is not self:
             # Its new route starts on another channel, so it just hands its sample over when its turn comes.
-            yield Alarm(self.clock, max(1, port.airtime(self.settings.poll_bits)), self.chooses)
+            yield Alarm(self.clock, max(1, port.airtime(self.poll_bits)), self.chooses)
             if self.network.exits[flow.source][flow.node] is port and (packet := turn.source.take()):
                 self.in_vain = 0
                 self.network.send(flow.node, packet)
@@ -214,31 +157,30 @@ class PollingMedium(StationMedium):
 
     def _fetch(self, turn: Turn, hop: Port) -> Generator[simpy.Event, Any, bool]:
         """Poll one node, again after each failure while retries last. Returns whether a packet came."""
-        network, clock, settings = self.network, self.clock, self.settings
-        port = hop if self.all_inward else network.port(polled_over(network.layout, turn.flow, hop.link))
+        network, clock, packet = self.network, self.clock, None
+        port, poll, empty, poll_bits, empty_bits = turn.exchanges.get(hop) or self._exchange(turn, hop)
         link = port.link
-        poll, empty = port.exact_airtime(settings.poll_bits), port.exact_airtime(0) if settings.header_bits else 0
-        counted = turn.sensor is not None or turn.flow.role not in (SAMPLE, TRAFFIC)
-        packet = None
-        for _ in range(settings.retries + 1):
-            self.signal(link.target, link.source, poll, counted * settings.frame_bits(settings.poll_bits))
-            yield self._wait(poll + _delay(port), self.chooses)
+        for _ in range(self.settings.retries + 1):
+            self.signal(link.target, link.source, poll, poll_bits)
+            if self.polled.set(self._after(clock.now, poll if port.delays is None else poll + next(port.delays))):
+                yield self.polled
             heard = not network.loses_back(port)
             if heard and (packet := packet or self._answer(turn, hop)):
-                yield self.transmit(packet)
+                if self.answered.set(self.occupy(packet)):
+                    yield self.answered
                 way = port if self.all_inward else packet.port
                 lost = way.loses is not None and way.loses(clock.now)
-                if delay := _delay(way):
+                if way.delays is not None and (delay := next(way.delays)):
                     yield self._wait(delay, ARRIVES)
                 if not lost:
                     self.in_vain = 0
                     network.arrive(packet)
                     return True
             else:
-                if heard:
-                    self.signal(link.source, link.target, empty, counted * settings.header_bits)
-                if wait := empty + _delay(port):
-                    yield self._wait(wait, self.chooses)
+                if heard and (empty or self.meter):
+                    self.signal(link.source, link.target, empty, empty_bits)
+                if (wait := empty + _delay(port)) and self.polled.set(self._after(clock.now, wait)):
+                    yield self.polled
                 if heard:
                     break
             if packet and not self.station(link.source).buffer.may_repeat(packet):
@@ -249,12 +191,21 @@ class PollingMedium(StationMedium):
             turn.due, turn.answered = 0, False  # The sink cannot tell whether its poll or the answer was lost.
         return False
 
+    def _exchange(self, turn: Turn, hop: Port) -> Exchange:
+        network, header = self.network, self.settings.header_bits
+        port = hop if self.all_inward else network.port(polled_over(network.layout, turn.flow, hop.link))
+        counts = turn.sensor is not None or turn.flow.role not in (SAMPLE, TRAFFIC)
+        times = port.exact_airtime(self.poll_bits), port.exact_airtime(0) if header else 0
+        bits = counts * self.settings.frame_bits(self.poll_bits), counts * header
+        return turn.exchanges.setdefault(hop, Exchange(port, *times, *bits))
+
     def _answer(self, turn: Turn, port: Port) -> Packet | None:
         if turn.source is None or port.link.source != turn.flow.node:
             station = self.station(port.link.source)
             return station.buffer.take() if station.waiting else None
-        turn.answered = True
-        turn.due = next_sample(self.network.layout.setup.sensors[turn.source.index], self.clock.now)
+        if self.chooser is not None:
+            turn.answered = True
+            turn.due = next_sample(self.network.layout.setup.sensors[turn.source.index], self.clock.now)
         if packet := turn.source.take():
             packet.port = port
         return packet
@@ -294,8 +245,16 @@ class PollingMedium(StationMedium):
             source = self.sources[index][0] if index in self.sources else None
             if (ports or source) and flow.is_used:
                 chance = prod(map(self._chance, path))
-                turns.append(Turn(flow, index if flow.role == SAMPLE else None, ports, source, chance))
+                turns.append(turn := Turn(flow, index if flow.role == SAMPLE else None, ports, source, chance))
+                if len(ports) == 1 and ports[0] is path[0] and not self.network.layout.routes_can_change:
+                    turn.direct = ports[0]
+                turn.takes = sum(self._takes(port, flow) for port in ports)
         return turns
+
+    def _takes(self, port: Port, flow: Flow) -> float:
+        """The mean nanoseconds that a turn spends on one link."""
+        exchange = port.exact_airtime(self.poll_bits) + port.exact_airtime(flow.bits) + 2 * port.link.mean_delay
+        return exchange * port.link.attempts
 
     def _chance(self, port: Port) -> float:
         """That a turn gets a packet over one link, by the mean losses. On this medium a poll must cross it first."""
