@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.control.estimator import LoopEstimator
-from cosim.control.inputs import Commands
-from cosim.control.motion import Motion, believed_motion, drive_of
+from cosim.control.motion import believed_motion
 from cosim.control.plant import ControlledPlant, LoopBlock
+from cosim.control.scheduling import fill_drives
 from cosim.control.triggering import Latest
 from cosim.events.clock import Process
 from cosim.events.packet import Packet, new_packets
@@ -137,7 +137,7 @@ class LoopSensor(PolledSensor):
     def _drives(self, start: int, stop: int) -> Floats:
         """A trigger that runs a model sits at the plant, and so knows the input that was applied."""
         drives = np.empty((stop - start, len(self._motion.moved)))
-        _fill_drives(self._motion, self.plant.log.commands, start, drives)
+        fill_drives(self._motion, self.plant.log.commands, drives, start, start, stop)
         return drives
 
 
@@ -152,11 +152,3 @@ def _measure(probe: _Probe, start: int, truth: Floats, noise: Floats, row: int, 
             probe.body[j] = probe.values[j]
         clipped |= abs(raw) > reach + level / 2
     return clipped
-
-
-@kernel
-def _fill_drives(motion: Motion, commands: Commands, start: int, drives: Floats) -> None:
-    for row in range(len(drives)):
-        drive_of(motion, commands, start + row)
-        for i in range(drives.shape[1]):
-            drives[row, i] = motion.z[i]

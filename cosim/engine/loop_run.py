@@ -10,6 +10,7 @@ from cosim.control.controller import loop_of
 from cosim.control.estimator import LoopEstimator
 from cosim.control.plant import ControlledPlant, LoopBlock
 from cosim.control.process import ControllerProcess, Outbox
+from cosim.control.scheduling import Drives
 from cosim.control.sensor import LoopSensor
 from cosim.engine import histogram
 from cosim.engine.plant_run import PlantRun, Unit
@@ -43,6 +44,8 @@ class LoopRun(PlantRun):
         self._next: tuple[LoopBlock, Estimates] | None = None  # a block that the loop has entered before the clock
         self._oldest = 0
         estimator.cross = self._cross
+        assumed, applied = Drives(unit.setup, estimator.log), Drives(unit.setup, self.plant.log)
+        self._enter_replicas = network.arbiters.appraiser.follow(int(unit.sensors[0]), assumed, applied)
 
     def _sensor(self, index: int, place: int, network: Network, log: Log) -> LoopSensor:
         rule = start_rule(index, self._post(place, index, network), network)
@@ -87,6 +90,7 @@ class LoopRun(PlantRun):
         assert isinstance(block, LoopBlock)
         estimates, estimator.end = self.score.blank(block), block.stop * self.setup.step
         if not estimator.stopped:
+            self._enter_replicas(block.start, block.stop, self._oldest)
             asked = (sensor.latest.block.stop for sensor in self.sensors if not sensor.is_blind)
             self.plant.log.forget_before(min([block.start, *asked]) * self.setup.step)
             self.plant.enter(block)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.control.estimator import LoopEstimator
 from cosim.control.process import Outbox
+from cosim.control.scheduling import weighed_by_cost
 from cosim.engine.coarseness import Rounding
 from cosim.engine.diagnosis import diagnose
 from cosim.engine.error_tails import ErrorTails
@@ -77,6 +78,11 @@ class Replication:
         self.clock = Clock()
         self.layout = Layout(setup)
         units = list(units_of(setup, self.streams))
+        if any(self.layout.channel(medium).weighs_errors for medium in self.layout.media):
+            units = [
+                each._replace(setup=weighed_by_cost(each.setup)) if each.setup.only.controller else each
+                for each in units
+            ]
         shares, states = [Share(unit.setup, unit.sensors) for unit in units], [unit.states for unit in units]
         self.estimator = EstimatorProcess(self.layout, self.clock, shares, states, _estimator, stamps=trace is not None)
         self.packets, self.tails = PacketStatistics(setup), ErrorTails([unit.setup.only.name for unit in units])

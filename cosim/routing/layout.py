@@ -39,6 +39,11 @@ class LoadModel(Framing):
         return False
 
     @property
+    def weighs_errors(self) -> bool:
+        """Whether it goes by `Setup.error_weights`."""
+        return self.reads_values
+
+    @property
     def arbitrates(self) -> bool:
         """Whether the nodes of a medium compare the values of their samples, and the highest goes."""
         return False

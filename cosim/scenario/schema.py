@@ -14,7 +14,18 @@ from cosim.scenario.values.fields import QUANTITY
 from cosim.scenario.values.settings import Settings
 
 Schema = dict[str, Any]
-_FAMILIES = ("plant", "topology", "channel", "loss", "delay", "trigger", "estimator", "controller", "planner", "scheduler")
+_FAMILIES = (
+    "plant",
+    "topology",
+    "channel",
+    "loss",
+    "delay",
+    "trigger",
+    "estimator",
+    "controller",
+    "planner",
+    "scheduler",
+)
 _MAPS = ("properties", "$defs")  # whose keys are names, not keywords
 
 

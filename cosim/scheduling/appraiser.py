@@ -1,6 +1,6 @@
 """All the replicas of one run: who holds which, and the models and inputs that they work with."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from cosim.scheduling import replicas
 from cosim.scheduling.readings import Reading, reading
 from cosim.scheduling.replicas import ENTRY, LEVELS, REPLICA, Bank, Records
 
+Fill = Callable[[Floats, int, int], None]
 _MEMORY = 2**21  # numbers in one replica's history
 
 
@@ -19,7 +20,7 @@ class Replicas:
     """Owns a `Bank`, and makes room in it. Each plant's first replica is given no packet, and new ones start as it."""
 
     def __init__(self, number: int, plants: list[Share], readings: list[Reading]) -> None:
-        n, own = len(plants[0].setup.model.A), [i for _, sensors in plants for i in sensors.tolist()]
+        n, own = len(plants[0].setup.model.A), sorted({i for _, sensors in plants for i in sensors.tolist()})
         models = {(setup.model, setup.error_weights.tobytes()): setup for setup, _ in plants}
         places = {key: place for place, key in enumerate(models)}
         F, Q = np.array([_powers(setup) for setup in models.values()]).swapaxes(0, 1).copy()
@@ -51,7 +52,7 @@ class Replicas:
             G=np.zeros((max(counts, default=0), n)),
             work=np.zeros((n, n)),
         )
-        self._count = self._slots = 0
+        self.rings, self._count, self._slots = list(self.bank.drive), 0, 0
         self._of_plant: list[list[int]] = [[] for _ in plants]
         for plant, (setup, _) in enumerate(plants):
             self._add(plant, 1, 0, setup.model.x0, setup.model.P0)
@@ -62,15 +63,16 @@ class Replicas:
         size = max(min(size, _MEMORY // bank.P[0].size), 2 * len(bank.G) + 2)
         return self._add(plant, size, bank.entries["tick"][blank], bank.x[blank], bank.P[blank])
 
-    def set_drive(self, plant: int, start: int, drive: Floats, oldest: int) -> None:
-        """What the known input adds in the ticks from `start` on. No sample from before `oldest` is still to come."""
+    def enter(self, plant: int, start: int, stop: int, oldest: int) -> Floats:
+        """A driven plant's block begins, and no sample from before `oldest` is still to come. Return its ring."""
         oldest = max(oldest, start - self._described[plant][1])
         for place in self._of_plant[plant]:
             replicas.forget(self.bank, place, oldest)
-        while self.bank.drive.shape[1] < start + len(drive) - oldest:
+        while self.bank.drive.shape[1] < stop - oldest:
             self.bank = self.bank._replace(drive=np.tile(self.bank.drive, (1, 2, 1)))
-        self.bank.drive[plant, np.arange(start, start + len(drive)) % self.bank.drive.shape[1]] = drive
+            self.rings = list(self.bank.drive)
         self.bank.driven[plant] = True
+        return self.rings[plant]
 
     def _add(self, plant: int, size: int, tick: int, x: Floats, P: Floats) -> int:
         bank, place, first = self.bank, self._count, self._slots
@@ -104,14 +106,31 @@ def _powers(setup: Setup) -> tuple[list[Floats], list[Floats]]:
     return moves, noises
 
 
+class Feed:
+    """The input of a loop, which comes into being as time passes. `fill` writes some ticks of it to a ring."""
+
+    def __init__(self, fill: Fill, replicas: Replicas, plant: int) -> None:
+        self._fill, self._replicas, self._plant, self._filled = fill, replicas, plant, 0
+
+    def reach(self, tick: int) -> None:
+        if tick > self._filled:
+            self._fill(self._replicas.rings[self._plant], self._filled, tick)
+            self._filled = tick
+
+    def enter(self, start: int, stop: int, oldest: int) -> None:
+        self.reach(start)
+        self._replicas.enter(self._plant, start, stop, oldest)
+
+
 class Appraiser:
     """It builds nothing until a sample has a rival. `plants` are what each filter estimates."""
 
     def __init__(self, layout: Layout, plants: Sequence[Share]) -> None:
         self.layout, self.plants = layout, plants
         self.waits: list[Callable[[], dict[int, int]]] = []  # each gives samples that it has yet to report on
-        self._places: dict[Hashable, tuple[int, int]] = {}
+        self._places: dict[tuple[str, str | None, int], tuple[int, int]] = {}
         self._driven: set[int] = set()
+        self.feeds: dict[tuple[int, bool], Feed] = {}  # by plant, and by whether the replica is shared
         self._is_used = any(layout.channel(medium).reads_values for medium in layout.media)
 
     @cached_property
@@ -140,24 +159,46 @@ class Appraiser:
     @cached_property
     def banks(self) -> list[Replicas]:
         members: dict[int, list[Share]] = {}
-        self._homes: list[tuple[int, int]] = []  # each plant's bank, and its place there
-        for share in self.plants:
+        self._homes: dict[tuple[int, bool], tuple[int, int]] = {}  # the bank and the place there, keyed as `feeds`
+        for plant, share in enumerate(self.plants):
             alike = members.setdefault(states := len(share.setup.model.A), [])
-            self._homes.append((list(members).index(states), len(alike)))
-            alike.append(share)
+            for is_shared in (False, True):
+                alike += [share] * (not is_shared or share.setup.only.controller is not None)
+                self._homes[plant, is_shared] = list(members).index(states), len(alike) - 1
         return [Replicas(number, alike, self.readings) for number, alike in enumerate(members.values())]
 
-    def replica(self, holders: Hashable, sensor: int, feeding: Callable[[int], bool]) -> tuple[int, int]:
-        """The bank and the place of some nodes' replica of a sensor's plant. `feeding` says whose packets it gets."""
-        plant = self.owners[sensor]
-        if (holders, plant) not in self._places:
-            sensors = self.layout.setup.sensors
-            own = [i for i in self.plants[plant].sensors.tolist() if i == sensor or feeding(i)]
-            span = 2 * max(sensors[i].period + sensors[i].processing_delay for i in own)
-            size = sum(len(self.readings[i].rows) * (4 + span // sensors[i].period) for i in own)
-            banks, (number, place) = self.banks, self._homes[plant]
-            self._places[holders, plant] = number, banks[number].add(place, size)
-        return self._places[holders, plant]
+    def follow(self, sensor: int, assumed: Fill, applied: Fill) -> Callable[[int, int, int], None]:
+        """A sensor's plant is under control. Return what to call, as `Replicas.enter`, when a block of it begins.
+
+        Nodes that hear every delivery can work out the commands, and so the input that the estimator has `assumed`.
+        Any other goes by the input that was `applied`, which a sensor at the plant can see.
+        """
+        own: list[Feed] = []
+        for is_shared, fill in ((True, assumed), (False, applied)) if self._is_used else ():
+            banks, (number, place) = self.banks, self._homes[key := (self.owners[sensor], is_shared)]
+            own.append(self.feeds.setdefault(key, Feed(fill, banks[number], place)))
+
+        def enter(start: int, stop: int, oldest: int) -> None:
+            for feed in own:
+                feed.enter(start, stop, oldest)
+
+        return enter
+
+    def replica(self, medium: str, node: str | None, sensor: int) -> tuple[int, int]:
+        """The bank and the place of a node's replica of a sensor's plant, or with None of the one that all share."""
+        plant, layout = self.owners[sensor], self.layout
+
+        def passes(index: int) -> bool:
+            route = layout.route(layout.flows[index])
+            return index == sensor or any(link.medium == medium and node in (None, link.source) for link in route)
+
+        if (medium, node, plant) not in self._places:
+            own = {i: layout.setup.sensors[i] for i in self.plants[plant].sensors.tolist() if passes(i)}
+            span = 2 * max(each.period + each.processing_delay for each in own.values())
+            size = sum(len(self.readings[i].rows) * (4 + span // each.period) for i, each in own.items())
+            banks, (number, place) = self.banks, self._homes[plant, node is None]
+            self._places[medium, node, plant] = number, banks[number].add(place, size)
+        return self._places[medium, node, plant]
 
     def unreported(self) -> list[tuple[int, int]]:
         """The sensors and ticks of samples that may be gone, but that a filter or a replica may yet hear of."""
@@ -168,5 +209,6 @@ class Appraiser:
         for plant, drive in enumerate(drives if self._is_used else ()):
             if plant in self._driven or drive.any():
                 self._driven.add(plant)
-                banks, (number, place) = self.banks, self._homes[plant]
-                banks[number].set_drive(place, start, drive, oldest[plant])
+                banks, (number, place) = self.banks, self._homes[plant, True]
+                ring = banks[number].enter(place, start, start + len(drive), oldest[plant])
+                ring[np.arange(start, start + len(drive)) % len(ring)] = drive

@@ -14,7 +14,7 @@ from cosim.numerics.arrays import Floats
 from cosim.numerics.binding import bind
 from cosim.routing.links import Link
 from cosim.scheduling import losers, replicas
-from cosim.scheduling.appraiser import Appraiser
+from cosim.scheduling.appraiser import Appraiser, Feed
 from cosim.scheduling.replicas import Bank, Bids
 
 Band = tuple[int, int, int, float, float]  # a row of `losers.STATEMENT`
@@ -43,6 +43,7 @@ class Arbiter:
         layout = appraiser.layout
         self._is_public, self._step = layout.channel(medium).arbitrates, layout.setup.step
         self._owners: dict[tuple[int, Any], bytes] = {}  # by sensor and port
+        self._feeds: dict[tuple[int, Any], Feed] = {}
         self._banks: set[int] = set()  # those that it uses
         self._kernels: dict[int, _Kernels] = {}
         self._contenders: Sequence[Packet] = ()
@@ -63,6 +64,9 @@ class Arbiter:
             owners = b"".join([self._owners[packet.source, packet.port] for packet in packets])
         except KeyError:
             owners = b"".join([self._owner(packet, packet.port) for packet in packets])
+        for packet in packets if self._feeds else ():
+            if feed := self._feeds.get((packet.source, packet.port)):
+                feed.reach(packet.tick)
         self._contenders, count = packets, len(packets)
         if count > self._room:
             self._make_room(2 * count, len(packets[0].body))
@@ -96,6 +100,8 @@ class Arbiter:
         if packet.port is port and (packet.fate == DROPPED or (packet.fate == LOST and self._is_public)):
             return
         number, place = struct.unpack("=2q", self._owners.get((packet.source, port)) or self._owner(packet, port))
+        if feed := self._feeds.get((packet.source, port)):
+            feed.reach(packet.tick)
         if not self._room:
             self._make_room(2, len(packet.body))
         self._bodies[-len(packet.body) :] = packet.body
@@ -119,14 +125,10 @@ class Arbiter:
         return port.link.target == self._appraiser.layout.setup.sensors[packet.source].destination
 
     def _owner(self, packet: Packet, port: Any) -> bytes:
-        layout, link = self._appraiser.layout, port.link
-        is_shared = self._is_public and self._is_last_hop(packet, port)
-
-        def feeds(sensor: int) -> bool:
-            route = layout.route(layout.flows[sensor])
-            return any(each.medium == link.medium and (is_shared or each.source == link.source) for each in route)
-
-        number, place = self._appraiser.replica((self, None if is_shared else link.source), packet.source, feeds)
+        appraiser, is_shared = self._appraiser, self._is_public and self._is_last_hop(packet, port)
+        number, place = appraiser.replica(port.link.medium, None if is_shared else port.link.source, packet.source)
+        if feed := appraiser.feeds.get((appraiser.owners[packet.source], is_shared)):
+            self._feeds[packet.source, port] = feed
         self._banks.add(number)
         return self._owners.setdefault((packet.source, port), struct.pack("=2q", number, place))
 

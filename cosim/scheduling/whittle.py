@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from cosim.numerics.arrays import Floats
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.discretize import repeat
 from cosim.scenario.parts import uncoupled
-from cosim.scenario.setup import Share
+from cosim.scenario.setup import Setup, Share
 from cosim.scheduling.covariances import fused, steady_priors
 
 _NEGLIGIBLE = 1e-7  # a chance of so many losses in a row
@@ -70,7 +70,7 @@ def indices_of(plants: Sequence[Share], polled: Mapping[int, tuple[float, float]
     poll = max(1, round(usual / step))
     for setup, sources in plants:
         matrices = *setup.model.transition(step), setup.error_weights
-        for states, places in uncoupled([setup.model], setup.sensors):
+        for states, places in setup.derived(_uncoupled):
             own = {int(sources[i]): setup.sensors[i] for i in places if sources[i] in polled}
             if not own:
                 continue
@@ -85,6 +85,11 @@ def indices_of(plants: Sequence[Share], polled: Mapping[int, tuple[float, float]
                 times = ages * poll * step + sensor.processing_delay
                 found[index] = Index(times.tolist(), (values * (usual / takes if takes else 1)).tolist())
     return found
+
+
+def _uncoupled(setup: Setup) -> list[tuple[Ints, Ints]]:
+    """Their errors are independent, so a weight that joins two of them adds nothing."""
+    return uncoupled([setup.model], setup.sensors)
 
 
 @lru_cache(maxsize=4096)  # Copies of a plant ask alike, and so does every run.

@@ -25,6 +25,10 @@ class Polling(AccessChannel):
     poll_bits: PositiveBits = 8
     """The payload of a poll. Like an answer, empty or not, it also has `header_bits`."""
 
+    @property
+    def weighs_errors(self) -> bool:
+        return self.reads_values or isinstance(self.order, orders.Whittle)
+
     def open(self, network: NetworkLayer, name: str) -> Medium:
         return PollingMedium(network, name, self, self.order, self.poll_bits)
 

@@ -18,7 +18,18 @@ from cosim.study.spelling import label
 STUDY = "a comparison"
 _ORDERED = ("sensors", "channels", "traffic")  # Their order breaks ties.
 _IDENTIFYING = ("policy", "label", "fingerprint", "step", "noise_step")
-_FAMILIES = ("plant", "trigger", "channel", "loss", "delay", "estimator", "planner", "topology", "scheduler")
+_FAMILIES = (
+    "plant",
+    "trigger",
+    "channel",
+    "loss",
+    "delay",
+    "estimator",
+    "planner",
+    "topology",
+    "scheduler",
+    "controller",
+)
 
 
 class Identity(TypedDict):
