@@ -17,7 +17,9 @@ from cosim.scenario.values.fields import SECOND
 
 
 def weighed_by_cost(setup: Setup) -> Setup:
-    """One loop's setup, with the `error_weights` of its cost."""
+    """One plant's setup, with the `error_weights` of its cost if it has a controller."""
+    if setup.only.controller is None:
+        return setup
     return setup.with_plant(cost_weights=setup.derived(_cost_weights)).sharing(setup)
 
 

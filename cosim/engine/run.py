@@ -79,10 +79,7 @@ class Replication:
         self.layout = Layout(setup)
         units = list(units_of(setup, self.streams))
         if any(self.layout.channel(medium).weighs_errors for medium in self.layout.media):
-            units = [
-                each._replace(setup=weighed_by_cost(each.setup)) if each.setup.only.controller else each
-                for each in units
-            ]
+            units = [each._replace(setup=weighed_by_cost(each.setup)) for each in units]
         shares, states = [Share(unit.setup, unit.sensors) for unit in units], [unit.states for unit in units]
         self.estimator = EstimatorProcess(self.layout, self.clock, shares, states, _estimator, stamps=trace is not None)
         self.packets, self.tails = PacketStatistics(setup), ErrorTails([unit.setup.only.name for unit in units])

@@ -240,10 +240,10 @@ class ValueBuffer(FreshestBuffer):
         if first.source < 0 or len(rivals) == 1 or not self._arbiter:
             return first
         values = self._arbiter.appraise(rivals)
-        if math.isnan(values[best := values.argmax()]):  # A sample of unknown value keeps its place in line too.
+        if math.isnan(values[best := int(values.argmax())]):  # A sample of unknown value keeps its place in line too.
             if math.isnan(values[rivals.index(first)]):
                 return first
-            best = np.nanargmax(values)
+            best = int(np.nanargmax(values))
         if values[best] == values[rivals.index(first)]:
             best = rivals.index(first)
         self._arbiter.won(winner := rivals[best], values[best])

@@ -125,9 +125,9 @@ class Medium:
 
         By default it takes the packet's own airtime. That, or a float, counts from the exact time.
         """
-        return Alarm(self.clock, self.occupy(packet, airtime, continued) - self.clock.now, self.ends)
+        return Alarm(self.clock, self._start_attempt(packet, airtime, continued) - self.clock.now, self.ends)
 
-    def occupy(self, packet: Packet, airtime: float | None = None, continued: bool = False) -> int:
+    def _start_attempt(self, packet: Packet, airtime: float | None = None, continued: bool = False) -> int:
         """The same, but it returns the time of the end."""
         now = self.clock.now
         if airtime is None:

@@ -8,6 +8,9 @@ from pydantic import PlainValidator, ValidationInfo
 from cosim.errors import ScenarioError, suggest
 from cosim.scenario.values.settings import Settings, parse, shown
 
+FAMILIES = (
+    "plant", "topology", "channel", "scheduler", "loss", "delay", "trigger", "estimator", "controller", "planner"
+)  # fmt: skip
 DEFAULTS = {
     "plant": "linear",
     "trigger": "periodic",

@@ -14,18 +14,6 @@ from cosim.scenario.values.fields import QUANTITY
 from cosim.scenario.values.settings import Settings
 
 Schema = dict[str, Any]
-_FAMILIES = (
-    "plant",
-    "topology",
-    "channel",
-    "loss",
-    "delay",
-    "trigger",
-    "estimator",
-    "controller",
-    "planner",
-    "scheduler",
-)
 _MAPS = ("properties", "$defs")  # whose keys are names, not keywords
 
 
@@ -45,13 +33,13 @@ class _Generator(GenerateJsonSchema):
 
 
 def scenario_schema() -> Schema:
-    registered = dict.fromkeys(each for family in _FAMILIES for each in kinds.kinds(family).values())
+    registered = dict.fromkeys(each for family in kinds.FAMILIES for each in kinds.kinds(family).values())
     classes: list[type[Settings]] = [ScenarioTable, *registered]
     references, whole = models_json_schema([(each, "validation") for each in classes], schema_generator=_Generator)
     names = {each: references[each, "validation"]["$ref"].rpartition("/")[2] for each in classes}
     definitions = _rewritten(whole)["$defs"]
     root = definitions.pop(names[ScenarioTable])
-    for family in _FAMILIES:
+    for family in kinds.FAMILIES:
         definitions[family] = _family(family, {name: names[each] for name, each in kinds.kinds(family).items()})
 
     sweep = {

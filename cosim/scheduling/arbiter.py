@@ -117,7 +117,7 @@ class Arbiter:
     def _unreported(self) -> dict[int, int]:
         oldest = {} if self._losers is None else {i: int(self._losers.ticks[i]) for i in self._bounded}
         samples = [(packet.source, packet.tick) for packet in self._sent]
-        for sensor, tick, *_ in (*samples, *(band for _, bands in self._held for band in bands)):
+        for sensor, tick in (*samples, *(band[:2] for _, bands in self._held for band in bands)):
             oldest[sensor] = min(oldest.get(sensor, tick), tick)
         return oldest
 
@@ -144,9 +144,9 @@ class Arbiter:
         rows, self._room = self._appraiser.most_rows, count
         headers, owners = np.zeros((count + 1, size // 8), dtype=np.int64), np.zeros((count, 2), dtype=np.int64)
         self._bodies, self._places = (each.reshape(-1).view("B").data for each in (headers, owners))
-        vectors, matrices = np.zeros((2, count, rows)), np.zeros((2, count, rows, rows))
+        (centres, z), (precisions, M) = np.zeros((2, count, rows)), np.zeros((2, count, rows, rows))
         values, work = np.full(count + 1, math.nan), np.zeros((2, rows, rows))
-        self._bids = Bids(headers, headers.view(np.float64), owners, values, *vectors, *matrices, work)
+        self._bids = Bids(headers, headers.view(np.float64), owners, values, centres, z, precisions, M, work)
         self._kernels.clear()
         if self._losers:
             self._bound_losers = bind(losers.bound, self._losers, self._bids)

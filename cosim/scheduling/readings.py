@@ -32,11 +32,21 @@ def reading(sensor: Sensor, setup: Setup) -> Reading:
 def _several(matrices: tuple[tuple[bytes, int], ...], period: int, is_estimate: bool) -> Reading:
     F, Q, W, C, R = (np.frombuffer(entries).reshape(rows, -1) for entries, rows in matrices)
     with np.errstate(all="ignore"):
-        if is_estimate:  # It counts as a reading of the whole state, with its own filter's error as the noise.
-            F, Q = repeat(F, Q, period)
-            error = np.nan_to_num(fused(steady_priors(F[None], Q[None], C, R), C, R)[0]).clip(-1e100, 1e100)
-            return Reading(np.eye(len(F)), np.eye(len(F)), np.diag(error).clip(min=0))
+        if is_estimate:
+            return _of_estimate(*repeat(F, Q, period), C, R)
         return _along_value(Reading(*independent_rows(C, R)), repeat(F, Q, period * len(F))[1], W)
+
+
+def _of_estimate(F: Floats, Q: Floats, C: Floats, R: Floats) -> Reading:
+    """A smart sensor's estimate counts as a reading of its outputs and their slopes, which it knows well.
+
+    Its errors in the rest of the state last from packet to packet, and would pass for news each time.
+    """
+    error = np.nan_to_num(fused(steady_priors(F[None], Q[None], C, R), C, R)[0]).clip(-1e100, 1e100)
+    slopes = C @ (F - np.eye(len(F)))
+    known = np.vstack([C, slopes - slopes @ np.linalg.pinv(C) @ C])
+    known = known[np.abs(known).max(axis=1) > 1e-9 * np.abs(np.vstack([C, slopes])).max(axis=1)]
+    return Reading(known, known, np.diag(known @ error @ known.T).clip(min=0))
 
 
 def _along_value(plain: Reading, P: Floats, W: Floats) -> Reading:

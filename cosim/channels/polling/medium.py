@@ -166,7 +166,7 @@ class PollingMedium(StationMedium):
                 yield self.polled
             heard = not network.loses_back(port)
             if heard and (packet := packet or self._answer(turn, hop)):
-                if self.answered.set(self.occupy(packet)):
+                if self.answered.set(self._start_attempt(packet)):
                     yield self.answered
                 way = port if self.all_inward else packet.port
                 lost = way.loses is not None and way.loses(clock.now)

@@ -18,18 +18,6 @@ from cosim.study.spelling import label
 STUDY = "a comparison"
 _ORDERED = ("sensors", "channels", "traffic")  # Their order breaks ties.
 _IDENTIFYING = ("policy", "label", "fingerprint", "step", "noise_step")
-_FAMILIES = (
-    "plant",
-    "trigger",
-    "channel",
-    "loss",
-    "delay",
-    "estimator",
-    "planner",
-    "topology",
-    "scheduler",
-    "controller",
-)
 
 
 class Identity(TypedDict):
@@ -69,7 +57,7 @@ def _plain(value: Any) -> Any:
 
 def _own_kinds(value: Any) -> Iterator[type]:
     if isinstance(value, str):
-        found = (kinds.find(family, value) for family in _FAMILIES)
+        found = (kinds.find(family, value) for family in kinds.FAMILIES)
         yield from (kind for kind in found if kind and not kind.__module__.startswith("cosim."))
     elif isinstance(value, Mapping | list):
         for item in value.values() if isinstance(value, Mapping) else value:
