@@ -15,7 +15,7 @@ from cosim.network.port import Port
 from cosim.network.radio import lora
 from cosim.network.radio.contention import RadioMedium, Transceiver, duplicate
 from cosim.network.radio.gateways import best_gateway
-from cosim.network.radio.lora import NARROW, LoraLink
+from cosim.network.radio.lora import FIRST_WINDOW, NARROW, SECOND_WINDOW, LoraLink
 from cosim.network.radio.lora_load import Demand
 from cosim.network.radio.spectrum import Frame, Spectrum
 from cosim.network.stations import Station, StationChannel
@@ -24,12 +24,11 @@ from cosim.routing.links import Link
 from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
 from cosim.scenario.values import fields
-from cosim.scenario.values.fields import LONGEST, SECOND, Count, Flag, Names, PositiveCount, Probability
+from cosim.scenario.values.fields import LONGEST, Count, Flag, Names, PositiveCount, Probability
 
 # Those of EU868, as Semtech's LoRaMac-node has them.
 MAC_OVERHEAD = 13  # bytes
 LONGEST_PAYLOAD = {7: 242, 8: 242, 9: 115, 10: 51, 11: 51, 12: 51}  # bytes, by the spreading factor
-FIRST_WINDOW, SECOND_WINDOW = SECOND, 2 * SECOND  # after the end of an uplink
 WINDOW = 6  # symbols, for which a device listens for a preamble
 SECOND_FACTOR, SECOND_DUTY_CYCLE = 12, 0.1  # The second window has a band of its own.
 
@@ -99,6 +98,10 @@ class Lorawan(StationChannel):
 
     def turn(self, layout: Layout, link: Link, payload: int) -> int:
         return _period(link.airtime(payload), self.duty_cycle)
+
+    def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
+        is_downlink = cast(LoraLink, link).is_downlink
+        return link.airtime(payload) + (layout.derived(Demand, link.medium).wait_for_window(link) if is_downlink else 0)
 
     @property
     def replaces_retries(self) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from string import Template
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import cosim
 from cosim.report.figures import style
 
+TEMPLATE = Path(__file__).parents[1] / "templates" / "channels.md"
 PERIOD = "sensors.*.period"
 PERIODS = ["400 ms", "200 ms", "100 ms", "50 ms", "25 ms"]
 POLICIES = ["periodic", "freshest", "send_on_delta"]
@@ -24,6 +26,9 @@ CHANNELS: dict[str, dict[str, Any]] = {
     "polling": FRAMED,
     "aloha": FRAMED,
     "csma": SHARED,
+    "tsch": {"buffer": 16},
+    "lorawan": {"buffer": 16, "bandwidth": "500 kHz", "duty_cycle": 1},
+    "wifi": {"buffer": 16, "bitrate": "6 Mbit/s"},
 }
 
 
@@ -62,8 +67,8 @@ def measure() -> pd.DataFrame:
 
 
 def draw(table: pd.DataFrame, path: Path) -> None:
-    figure = style.new_figure(10, 5.4)
-    panels = figure.subplots(2, 4, sharex=True, sharey=True).ravel()
+    figure = style.new_figure(10, 7.6)
+    panels = figure.subplots(3, 4, sharex=True, sharey=True).ravel()
     for axes, kind in zip(panels, CHANNELS, strict=False):
         style.dress(axes, kind).set(xscale="log", yscale="log")
         for index, policy in enumerate(POLICIES):
@@ -75,8 +80,9 @@ def draw(table: pd.DataFrame, path: Path) -> None:
         axes.set_yticks([0.05, 0.1, 0.2, 0.5, 1, 2, 5], ["0.05", "0.1", "0.2", "0.5", "1", "2", "5"])
         axes.minorticks_off()
         axes.tick_params(labelbottom=True)
-    panels[-1].set_axis_off()
-    panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
+    for axes in panels[len(CHANNELS) :]:
+        axes.set_axis_off()
+    panels[len(CHANNELS)].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
     figure.supxlabel("samples a second, for each gauge", fontsize=10)
     figure.supylabel("mean squared error", fontsize=10)
     style.save(figure, path)
@@ -94,28 +100,6 @@ def build(folder: Path) -> str:
         return f"{row.mse:.3f} ± {row.mse_high - row.mse:.3f} at {row.period * 1000:.0f} ms"
 
     rows = [f"| `{kind}` | {' | '.join(cell(best.loc[kind, policy]) for policy in POLICIES)} |" for kind in CHANNELS]
-    return "\n".join(
-        [
-            "## One plant on every kind of channel",
-            "",
-            "Eight gauges watch a row of tanks, of which every other one has a rough inflow. They send 16 bits at "
-            "20 kbit/s, with a 64-bit header or, on `can` and `csma`, the protocol's own framing. Buffers hold 16 "
-            "packets, and all else is each kind's default. `periodic` sends every sample, `freshest` lets a new sample "
-            "replace a waiting one, and `send_on_delta` sends a change of over 0.3. Every channel sees the same "
-            f"{REPLICATIONS} plant paths of {DURATION} s. Bands and ± are 95% intervals.",
-            "",
-            f"![Error against sampling rate on each kind of channel]({folder.name}/channels.png)",
-            "",
-            "The least error of each policy, and the period that gives it:",
-            "",
-            f"| channel | {' | '.join(f'`{policy}`' for policy in POLICIES)} |",
-            "|---|---|---|---|",
-            *rows,
-            "",
-            "On `can` the gauges have equal priority, so under overload the last ones listed never win the bus. "
-            "On `ideal` and `polling` no sample waits in a buffer, so `freshest` is `periodic`. "
-            "`csma` fills first, since each of its packets also takes an assessment and an acknowledgement. "
-            f"All figures are in [channels.csv]({folder.name}/channels.csv).",
-            "",
-        ]
-    )
+    heading = [f"| channel | {' | '.join(f'`{policy}`' for policy in POLICIES)} |", "|---|---|---|---|"]
+    page = Template(TEMPLATE.read_text(encoding="utf-8"))
+    return page.substitute(replications=REPLICATIONS, duration=DURATION, table="\n".join(heading + rows))

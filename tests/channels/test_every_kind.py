@@ -132,6 +132,22 @@ def test_whole_runs_repeat_at_any_block_size(tables, block, to):
     assert 0 <= whole["utilization"] <= 1
 
 
+@settings(max_examples=15)
+@given(networks(), st.sampled_from([7, 50]), st.sampled_from("abd"), st.sampled_from([{}, {"period": "7 ms"}]))
+def test_loops_repeat_at_any_block_size(tables, block, node, clock):
+    tables["network"]["acknowledgements"] = {"routed": True}
+    tables |= {
+        "plant": {"A": [[1]], "B": [[1]], "Q": 1, "input_cost": 1},
+        "controllers": {"law": {"kind": "lqr", "inputs": "acknowledged", **clock}},
+        "actuators": {"valve": {"node": node}},
+    }
+    setup = layout_of(document(None, {"a": {"period": "9 ms"}}, duration=0.15, **tables)).setup
+    whole, cut = run(setup, 0).summary, run(setup, 0, block=block).summary
+    assert whole == pytest.approx(cut, nan_ok=True)
+    assert whole["commands_delivered"] <= whole["commands_sent"]
+    assert 0 < whole["cost"] < np.inf
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_idle_channel_costs_no_events(kind):
     def events(gap):

@@ -3,6 +3,8 @@ import math
 import numpy as np
 import pytest
 
+from cosim.control.timing import acting_delays
+from cosim.engine.run import run
 from cosim.errors import ScenarioError
 from cosim.network.radio.lora import time_on_air
 from tests.network.rig import MS, Rig, document, layout_of, links
@@ -146,6 +148,21 @@ def test_a_gateway_keeps_to_its_duty_cycles_and_is_deaf_while_it_sends():
 def test_a_device_that_is_sent_to_waits_out_its_windows():
     rig = commanding(LORA | {"duty_cycle": 1}).send("a", 0, 0).run()
     assert rig.arrivals() == pytest.approx([UP, 2 * UP + 2000 + 6 * 32.768])
+
+
+@pytest.mark.parametrize(
+    ("controller", "wait", "age"),
+    [({}, 1000, UP), ({"period": 30}, 1000 + UP, 30_000), ({"period": 60, "phase": 5}, 26_000 + UP, 5000)],
+)
+def test_a_command_acts_after_the_next_window_as_its_controller_expects(controller, wait, age):
+    tables = {
+        "plant": {"A": [[0]], "B": [[1]], "Q": 1, "input_cost": 1},
+        "controllers": {"law": {"kind": "lqr", **controller}},
+        "actuators": {"valve": {"node": "a"}},
+    }
+    layout = layout_of(document(LORA, {"a": {"period": 30}}, duration=300, warmup=50, step=1, **tables))
+    assert acting_delays(layout, layout.setup) == [round((wait + DOWN) * MS)]
+    assert run(layout.setup, 0).summary["loop_delay"] == pytest.approx((age + wait + DOWN) / 1000)
 
 
 def test_a_downlink_ends_the_repeats():

@@ -20,6 +20,7 @@ from cosim.scenario.values.settings import shown
 FACTORS = range(7, 13)
 NARROW = 125e3  # Hz
 PREAMBLE = 8 + 4.25  # symbols
+FIRST_WINDOW, SECOND_WINDOW = SECOND, 2 * SECOND  # in which a device listens, after the end of its uplink
 STEP = 2.5  # dB of sensitivity from one spreading factor to the next
 # ns-3's LoRaWAN examples: 14 dBm sent, 7.7 dB lost in the first metre, and -130 dBm needed at a factor of 7.
 PATH_LOSS_EXPONENT = 3.76
