@@ -7,7 +7,7 @@ talks to, and two leaves meet at their hub without listing its other neighbours.
 import math
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from heapq import heappop, heappush
 
 from cosim.routing.links import Link
@@ -31,27 +31,24 @@ class _Search:
         self.distance = {root: 0}
         self.via: dict[str, Link] = {}
         self.heap = [(0, root)]
+        self.uses = 0
+        # Of the nearest node whose links are yet to be followed.
+        self.radius: float = 0
+        self.next_work = 1 + len(edges[root])
 
-    @property
-    def radius(self) -> float:
-        """The distance of the nearest node whose links are yet to be followed."""
-        heap = self.heap
-        while heap and heap[0][0] > self.distance[heap[0][1]]:
-            heappop(heap)
-        return heap[0][0] if heap else math.inf
-
-    @property
-    def next_work(self) -> int:
-        return 1 + len(self.edges[self.heap[0][1]])
-
-    def expand(self) -> Iterator[str]:
-        """Follow that node's links, and yield the nodes that they bring nearer."""
-        distance, node = heappop(self.heap)
+    def expand(self) -> list[str]:
+        """Follow that node's links, and return the nodes that they bring nearer."""
+        heap, distances, nearer = self.heap, self.distance, []
+        distance, node = heappop(heap)
         for other, length, link in self.edges[node]:
-            if distance + length < self.distance.get(other, math.inf):
-                self.distance[other], self.via[other] = distance + length, link
-                heappush(self.heap, (distance + length, other))
-                yield other
+            if other not in distances or distance + length < distances[other]:
+                distances[other], self.via[other] = distance + length, link
+                heappush(heap, (distances[other], other))
+                nearer.append(other)
+        while heap and heap[0][0] > distances[heap[0][1]]:
+            heappop(heap)
+        self.radius, self.next_work = (heap[0][0], 1 + len(self.edges[heap[0][1]])) if heap else (math.inf, 0)
+        return nearer
 
 
 class ShortestPaths:
@@ -88,11 +85,14 @@ class ShortestPaths:
         fewer, more = sorted((ahead.distance, back.distance), key=len)
         met = ((distance + more[node], node) for node, distance in fewer.items() if node in more)
         best, middle = min(met, default=(math.inf, None))
-        work = {ahead: 0, back: 0}
+        ahead.uses, back.uses = ahead.uses + 1, back.uses + 1
+        # The search that has been of use more often does more of the work, since it may well be again.
+        price, lead = (back.uses / ahead.uses) ** 2, 0.0
         while ahead.radius + back.radius + self._least < best:
-            is_ahead = work[ahead] + ahead.next_work < work[back] + back.next_work
-            side, other = (ahead, back) if is_ahead else (back, ahead)
-            work[side] += side.next_work
+            if lead + price * ahead.next_work < back.next_work:
+                side, other, lead = ahead, back, lead + price * ahead.next_work
+            else:
+                side, other, lead = back, ahead, lead - back.next_work
             for node in side.expand():
                 if node in other.distance and (length := side.distance[node] + other.distance[node]) < best:
                     best, middle = length, node
