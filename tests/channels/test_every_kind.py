@@ -148,6 +148,23 @@ def test_loops_repeat_at_any_block_size(tables, block, node, clock):
     assert 0 < whole["cost"] < np.inf
 
 
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "lorawan"])  # Its commands wait for an uplink.
+def test_a_loop_closes_between_nodes_that_are_not_the_sink(kind):
+    """Samples go from `a` to `b`, commands on to `c`, and their acknowledgements back, all by way of the sink."""
+    tables = {
+        "plant": {"A": [[0.5]], "B": [[1]], "Q": 1, "input_cost": 0.1},
+        "estimator": {"node": "b"},
+        "controllers": {"law": {"kind": "lqr", "period": "1 s", "phase": "500 ms", "inputs": "acknowledged"}},
+        "actuators": {"c": {}},
+        "network": links("as", "bs", "cs", acknowledgements={"routed": True}),
+    }
+    record = run(layout_of(document(at_rate(kind, 250_000), step="10 ms", **tables)).setup, 0)
+    summary, table = record.summary, record.tables["links"]
+    attempts = {a + b: count for a, b, count in zip(table["source"], table["target"], table["attempts"], strict=True)}
+    assert summary["packets_delivered"] == summary["commands_delivered"] == 10
+    assert attempts == {"as": 10, "sb": 20, "bs": 10, "sc": 10, "cs": 10}
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_idle_channel_costs_no_events(kind):
     def events(gap):
