@@ -1,4 +1,4 @@
-"""What silence and each kind of channel cost."""
+"""What silence and each kind of channel cost. These have no targets."""
 
 from collections.abc import Iterator
 
@@ -12,9 +12,7 @@ CHANNELS = {
     "aloha": {"bitrate": 14_000},
     "can": {"bitrate": 15_000},
     "polling": {"bitrate": 10_000},
-    "tsch": {"slot": "5 ms"},
 }
-TARGETS = {"tsch": "at most 4"}
 
 
 def measure() -> Iterator[Row]:
@@ -27,8 +25,4 @@ def measure() -> Iterator[Row]:
     results = race(*(simulating(document, {"sensors.probe.count": 8}) for document in documents))
     costs = [seconds / run.summary["packets_sent"] for seconds, run in results]
     for kind, cost in zip(CHANNELS, costs, strict=True):
-        yield (
-            f"a packet on `{kind}`",
-            f"{cost / costs[0]:.1f} times a queue's ({cost * 1e6:.1f} µs)",
-            TARGETS.get(kind, ""),
-        )
+        yield f"a packet on `{kind}`", f"{cost / costs[0]:.1f} times a queue's ({cost * 1e6:.1f} µs)", ""

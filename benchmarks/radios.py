@@ -1,4 +1,4 @@
-"""What a packet costs on the radios that contend for the air, and how LoRaWAN scales."""
+"""What a packet costs on each radio, and how LoRaWAN scales."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +7,7 @@ from benchmarks.timing import Row, loaded_queue, race, simulating
 
 # Each is about half loaded by eight sensors that send ten packets a second. The last figure is the target.
 CHANNELS: list[tuple[str, dict[str, Any], int]] = [
+    ("`tsch`", {"kind": "tsch", "slot": "5 ms"}, 4),
     ("`lorawan`", {"kind": "lorawan", "bandwidth": "500 kHz", "frequencies": 2, "duty_cycle": 1}, 4),
     ("`csma`", {"kind": "csma", "bitrate": 100_000}, 7),
     ("`csma` with capture", {"kind": "csma", "bitrate": 100_000, "capture": True}, 7),

@@ -14,6 +14,7 @@ from cosim.numerics.streams import Streams
 from cosim.routing.flows import SAMPLE, TRAFFIC, Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
+from cosim.routing.routes import is_down
 from cosim.scheduling.appraiser import Appraiser
 from cosim.scheduling.arbiter import Arbiters
 
@@ -58,6 +59,7 @@ class Network:
             medium.start(medium.run())
         if link not in self.ports:
             self.ports[link] = Port(link, self.media[link.medium], self)
+            self.ports[link].down = is_down(link, self.outages.down)
             self.media[link.medium].ports.append(self.ports[link])
         return self.ports[link]
 
@@ -67,6 +69,10 @@ class Network:
         while port := routes.get(node):
             yield port
             node = port.link.target
+
+    def towards_sink(self) -> dict[str, Link]:
+        """Each node's present next hop, whether or not any flow goes there."""
+        return self.outages.inward if self.layout.routes_can_change else self.layout.exits
 
     def loses_back(self, port: Port) -> bool:
         """Whether a poll or an acknowledgement that has just crossed a port's link the other way is lost."""

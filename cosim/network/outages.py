@@ -47,6 +47,7 @@ class Outages:
         self.network = network
         self.down: Counter[Subject] = Counter()  # how many outages hold each subject down
         self.dead_ends: dict[str, DeadEnd] = {}
+        self.inward = network.layout.exits  # the next hops towards the sink
         self._since: dict[Subject, int] = {}
         self._downtime: Counter[Subject] = Counter()
         changes: dict[int, Counter[Subject]] = {}
@@ -95,8 +96,10 @@ class Outages:
         """A node that is cut off keeps its first route, on which its attempts fail."""
         network, layout, down = self.network, self.network.layout, self.down
         if layout.routes_can_change:
-            for end, hops in layout.router.detours(network.routes, down).items():
-                network.routes[end] = {node: network.port(link) for node, link in hops.items()}
+            detours = layout.router.detours({layout.setup.sink: (), **network.routes}, down)
+            self.inward = detours[layout.setup.sink]
+            for end in network.routes:
+                network.routes[end] = {node: network.port(link) for node, link in detours[end].items()}
         for node in down:
             if isinstance(node, str) and node not in self.dead_ends:
                 self.dead_ends[node] = DeadEnd(network.drop)

@@ -147,6 +147,11 @@ def test_a_slave_waits_for_the_masters_poll_to_send_to_another(pairs, arrival):
     assert rig.table("nodes")["energy"] == pytest.approx({"a": 0.004, "s": (arrival - 4) / 1000, "b": 0})
 
 
+def test_a_slave_is_polled_along_its_new_route_to_the_sink():
+    network, outages = links("ar", "rs", "ab", "bc", "cs", reroute=True), [{"node": "r"}]
+    assert Rig(POLLING, "a", {"a": "b"}, network=network, outages=outages).send("a", 1).run().arrivals() == [6]
+
+
 def test_a_masters_own_packets_do_not_starve_the_polls():
     traffic = {"t": {"period": "8 ms", "node": "s", "to": "a"}}
     layout = layout_of(document(POLLING, {"a": {"period": "1 ms"}}, network=links("as"), traffic=traffic, duration=1))

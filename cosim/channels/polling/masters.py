@@ -1,5 +1,6 @@
 """Who has to be polled on a polling channel, and by whom."""
 
+from cosim.network.medium import NetworkLayer
 from cosim.routing.flows import SAMPLE, Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
@@ -20,11 +21,10 @@ def sent_unasked(layout: Layout, flow: Flow, route: list[Link]) -> list[Link]:
     return links
 
 
-def polled_over(layout: Layout, flow: Flow, link: Link) -> Link:
+def polled_over(network: NetworkLayer, flow: Flow, link: Link) -> Link:
     """The link whose far end polls a hop's sender: its own next hop towards the sink, wherever the packet goes."""
-    if flow.destination == layout.setup.sink or is_master(layout, link.source, link.medium):
-        return link
-    return layout.exits[link.source]
+    inward = link if flow.destination == network.layout.setup.sink else network.towards_sink().get(link.source, link)
+    return inward if inward.medium == link.medium else link
 
 
 def is_fetched(layout: Layout, flow: Flow) -> bool:

@@ -193,7 +193,7 @@ class PollingMedium(StationMedium):
 
     def _exchange(self, turn: Turn, hop: Port) -> Exchange:
         network, header = self.network, self.settings.header_bits
-        port = hop if self.all_inward else network.port(polled_over(network.layout, turn.flow, hop.link))
+        port = hop if self.all_inward else network.port(polled_over(network, turn.flow, hop.link))
         counts = turn.sensor is not None or turn.flow.role not in (SAMPLE, TRAFFIC)
         times = port.exact_airtime(self.poll_bits), port.exact_airtime(0) if header else 0
         bits = counts * self.settings.frame_bits(self.poll_bits), counts * header
