@@ -215,6 +215,12 @@ class Layout:
         }
 
     @cached_property
+    def at_most(self) -> dict[int, Flow]:
+        """The flows by their `source`, with event triggers sending all that they can even under `assume_silent`."""
+        flows = declare_flows(self.setup, self.router.route, assume_silent=False) if self._assume_silent else self.flows
+        return {flow.source: flow for flow in flows}
+
+    @cached_property
     def answer_flows(self) -> dict[Flow, Flow]:
         """The routed acknowledgements of each flow that has them."""
         return {flow.answers: flow for flow in self.flows if flow.answers}

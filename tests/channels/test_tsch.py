@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cosim
+from cosim.routing.layout import Layout
 from tests.network.rig import MS, Rig, document, layout_of, links, within_four_errors
 
 TSCH = {"kind": "tsch"}
@@ -99,6 +100,17 @@ def test_the_default_slotframe_is_the_shortest_that_lets_cells_hop(sensors, hopp
 def test_a_stated_slotframe_spreads_enough_cells_evenly():
     frame = frame_of(TSCH | {"slotframe": 101}, {"a": {"period": "202 ms"}}, network=links("as"))
     assert [slot for slot, _ in table(frame)] == [0, 20, 40, 60, 80]
+
+
+@pytest.mark.parametrize("keys", [{}, {"slotframe": 101}])
+def test_event_triggers_that_could_fill_every_slot_leave_periodic_sensors_their_cells(keys):
+    eager = {"count": 10, "period": "10 ms", "trigger": {"kind": "send_on_delta", "delta": 1}}
+    layout = layout_of(document(TSCH | keys, {"a": {"period": "100 ms"}, "b": eager}))
+    frame = layout.channel("net").frame(layout, "net")
+    assert 50 * MS < frame.spacing(layout.exits["a"]) <= 100 * MS
+    assert frame.spacing(layout.exits["b_0"]) < 200 * MS
+    silent = Layout(layout.setup, assume_silent=True)
+    assert silent.offered_loads()["net"] == pytest.approx(frame.spacing(layout.exits["a"]) / (100 * MS))
 
 
 @settings(max_examples=40)

@@ -143,7 +143,7 @@ def _first_frame(layout: Layout, medium: str) -> Slotframe:
     if settings.cells:
         slot, channels = slot_length(layout, medium, settings.slot), len(settings.radio_channels)
         return listed_slotframe(layout, medium, settings.cells, slot, settings.slotframe, channels)
-    flows = dict.fromkeys(each.flow for each in layout.carried.get(medium, ()))
+    flows = dict.fromkeys(layout.at_most[each.flow.source] for each in layout.carried.get(medium, ()))
     frame = settings._replan(layout, medium, [(flow, layout.route(flow)) for flow in flows])
     if settings.slotframe not in (None, frame.length):
         problem = f"{settings.slotframe} slots cannot hold a cell for each of the {len(frame.cells)} links in use"

@@ -6,8 +6,8 @@ before one of the next hop, or after one of the hop before.
 """
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -33,6 +33,8 @@ def attempts(layout: Layout, link: Link) -> float:
 @dataclass
 class _Demand:
     rate: float = 0.0  # attempts a second
+    unsure: float = 0.0  # the part of them that event triggers might make
+    packets: float = 0.0  # a second, that are sure to come
     busiest: float = 0.0  # those of one flow
     is_random: bool = False
     hops_before: int = 0  # the most that a packet has made
@@ -49,6 +51,8 @@ class Allocation:
             for hops, link in enumerate(own):
                 demand, tries = demands.setdefault(link, _Demand()), attempts(layout, link)
                 demand.rate += flow.rate * tries
+                demand.unsure += flow.rate * tries * (not flow.rate_is_known)
+                demand.packets += flow.rate * flow.rate_is_known
                 demand.busiest = max(demand.busiest, flow.rate * tries)
                 demand.is_random |= tries > 1 or (flow.role == TRAFFIC and not flow.period)
                 demand.hops_before = max(demand.hops_before, hops)
@@ -56,6 +60,7 @@ class Allocation:
                 demands[first].after.append(second)
                 demands[second].before.append(first)
         self.demands = {link: demands[link] for link in sorted(demands, key=self._precedence)}
+        self._ration()
 
     def shortest(self) -> Slotframe:
         """The quietest link gets one cell and the others more in proportion, more finely if one would be short."""
@@ -76,13 +81,30 @@ class Allocation:
         spare = {link: fill / _USAGE if self.demands[link].is_random else fill for link, fill in fills.items()}
         if frame := self._place(_whole(spare, 1), length):
             return frame
-        share = min(1.0, length / self._most_at_a_node(fills)) if any(fills.values()) else 1.0
-        while not (frame := self._place(counts := _whole(fills, share), length)) and max(counts.values()) > 1:
-            share *= 0.9
-        return frame
+        sure = _whole({link: each.packets * length * self.slot / SECOND for link, each in self.demands.items()}, 1)
+        for least in (sure, dict.fromkeys(sure, 1)):
+            share = min(1.0, length / max(1.0, _most_at_a_node(fills)))
+            while True:
+                counts = {link: max(count, least[link]) for link, count in _whole(fills, share).items()}
+                if frame := self._place(counts, length):
+                    return frame
+                if counts == least:
+                    break
+                share *= 0.9
+        return None
 
     def sparsest(self) -> Slotframe:
         return self._shortest_for(dict.fromkeys(self.demands, 1))
+
+    def _ration(self) -> None:
+        """Event triggers count as sending all that they can, but no more than the other flows leave room for."""
+        rates = _by_node({link: each.rate for link, each in self.demands.items()})
+        unsure = _by_node({link: each.unsure for link, each in self.demands.items()})
+        room = _USAGE * SECOND / self.slot
+        cut = max((min(1.0, (rates[node] - room) / rate) for node, rate in unsure.items() if rate), default=0.0)
+        for each in self.demands.values() if cut > 0 else ():
+            each.rate = max(each.rate - cut * each.unsure, each.packets)
+            each.busiest = min(each.busiest, each.rate)
 
     def _precedence(self, link: Link) -> tuple[float, bool]:
         source, target = (self.layout.depths.get(node, math.inf) for node in (link.source, link.target))
@@ -91,19 +113,12 @@ class Allocation:
     def _load(self, frame: Slotframe) -> float:
         return max((each.rate * frame.spacing(link) / SECOND for link, each in self.demands.items()), default=0.0)
 
-    def _most_at_a_node(self, amounts: dict[Link, int] | dict[Link, float]) -> float:
-        sums = dict.fromkeys((node for link in amounts for node in (link.source, link.target)), 0.0)
-        for link, amount in amounts.items():
-            sums[link.source] += amount
-            sums[link.target] += amount
-        return max(sums.values(), default=0.0)
-
     def _shortest_for(self, counts: dict[Link, int]) -> Slotframe:
-        lengths = hopping_lengths(max(1, int(self._most_at_a_node(counts))), self.channels)
+        lengths = hopping_lengths(max(1, int(_most_at_a_node(counts))), self.channels)
         return next(filter(None, (self._place(counts, length) for length in lengths)))
 
     def _place(self, counts: dict[Link, int], length: int) -> Slotframe | None:
-        if self._most_at_a_node(counts) > length:
+        if _most_at_a_node(counts) > length:
             return None
         taken, cells = Occupancy(self.layout, self.medium, self.channels), []
         slots: dict[Link, list[int]] = {}
@@ -135,6 +150,18 @@ class Allocation:
                 aims = (theirs[(first + index * len(theirs) // count) % len(theirs)] for index in range(count))
                 return [(aim + direction, direction) for aim in aims]
         return [(demand.hops_before + index * length // count, 1) for index in range(count)]
+
+
+def _by_node(amounts: Mapping[Link, float]) -> dict[str, float]:
+    sums: dict[str, float] = defaultdict(float)
+    for link, amount in amounts.items():
+        sums[link.source] += amount
+        sums[link.target] += amount
+    return sums
+
+
+def _most_at_a_node(amounts: Mapping[Link, float]) -> float:
+    return max(_by_node(amounts).values(), default=0.0)
 
 
 def _whole(fills: dict[Link, float], share: float) -> dict[Link, int]:
