@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from cosim.errors import ScenarioError, located
 from cosim.routing.flows import COMMAND, Flow, declare_flows
-from cosim.routing.links import DelayDistribution, Framing, Link, LossModel
+from cosim.routing.links import Framing, Link, build_links
 from cosim.routing.routes import NextHops, Router
 from cosim.routing.timebase import pace
 from cosim.scenario.setup import Sensor, Setup
@@ -87,7 +87,7 @@ class Layout:
         self._assume_silent = assume_silent
         self.pace = pace(setup)
         second = SECOND * min(1.0, self.pace)  # Longer airtimes would not fit the slots that the scenario states.
-        self.links = _links(setup, second)
+        self.links = build_links(setup, second)
         self.media: dict[str, list[Link]] = {}
         for link in self.links.values():
             self.media.setdefault(link.medium, []).append(link)
@@ -288,36 +288,3 @@ class Layout:
             link = self.media[medium][0]
             loads[link.channel] = max(loads.get(link.channel, 0.0), self.channel(medium).offered_load(self, medium))
         return loads
-
-
-def _links(setup: Setup, second: float) -> dict[tuple[str, str], Link]:
-    links = {(a, b): _link(setup, a, b, given, second) for a, b, given in setup.graph.edges(data=True)}
-    by_channel: dict[str, list[Link]] = {}
-    for link in links.values():
-        by_channel.setdefault(link.channel, []).append(link)
-    for name, plain in by_channel.items():
-        with located(join("channels", name)):
-            if (own := plain[0].settings.set_up_links(plain)) is not plain:
-                links.update(((link.source, link.target), link) for link in own)
-    return links
-
-
-def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: float) -> Link:
-    name = given["channel"]
-    channel = cast(Framing, setup.channels[name])
-    delay: int | DelayDistribution = channel.delay
-    loss: float | LossModel = channel.loss
-    # A loss model says more about a link than the one figure in its topology's file.
-    loss = loss if isinstance(loss, LossModel) else given.get("measured_loss", loss)
-    return Link(
-        source=source,
-        target=target,
-        channel=name,
-        medium=name if channel.shared else f"{name} from {source!r} to {target!r}",
-        settings=channel,
-        bitrate=given.get("bitrate", channel.bitrate) if hasattr(channel, "bitrate") else None,
-        delay=given.get("delay", delay),
-        loss=given.get("loss", loss),
-        setup=setup,
-        second=second,
-    )

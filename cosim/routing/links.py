@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -164,6 +164,39 @@ class Link:
         if self.settings.retries and isinstance(self.loss, LossModel):
             return self.loss.with_retries(self, self.setup)
         return independent
+
+
+def build_links(setup: Setup, second: float) -> dict[tuple[str, str], Link]:
+    links = {(a, b): _link(setup, a, b, given, second) for a, b, given in setup.graph.edges(data=True)}
+    by_channel: dict[str, list[Link]] = {}
+    for link in links.values():
+        by_channel.setdefault(link.channel, []).append(link)
+    for name, plain in by_channel.items():
+        with located(join("channels", name)):
+            if (own := plain[0].settings.set_up_links(plain)) is not plain:
+                links.update(((link.source, link.target), link) for link in own)
+    return links
+
+
+def _link(setup: Setup, source: str, target: str, given: dict[str, Any], second: float) -> Link:
+    name = given["channel"]
+    channel = cast(Framing, setup.channels[name])
+    delay: int | DelayDistribution = channel.delay
+    loss: float | LossModel = channel.loss
+    # A loss model says more about a link than the one figure in its topology's file.
+    loss = loss if isinstance(loss, LossModel) else given.get("measured_loss", loss)
+    return Link(
+        source=source,
+        target=target,
+        channel=name,
+        medium=name if channel.shared else f"{name} from {source!r} to {target!r}",
+        settings=channel,
+        bitrate=given.get("bitrate", channel.bitrate) if hasattr(channel, "bitrate") else None,
+        delay=given.get("delay", delay),
+        loss=given.get("loss", loss),
+        setup=setup,
+        second=second,
+    )
 
 
 _CONFORMS: type[ChannelKind] = Framing  # for mypy to check
