@@ -100,12 +100,11 @@ def _idle(results: Results) -> list[str]:
     found = [entry for entry in entries(results) if entry.runs]
     rivals = grouped(found, conditions(results))
     rates = ([entry.bitrate for entry in group] for group in rivals)
-    is_busy = any(entry.mean.get("utilization") for entry in found)
     idle = {
         "error": len(found) < 2,
         "front": (len(rivals) > 1 and all(len(group) == len(by_policy(group)) for group in rivals))
         or all(is_same_rate(min(each), max(each)) for each in rates),
-        "topology": not is_busy and all(len(each["nodes"]) <= 2 for each in results.manifest.get("topologies", ())),
+        "topology": all(len(each["nodes"]) <= 2 for each in results.manifest.get("topologies", ())),
     }
     return [kind for kind, is_idle in idle.items() if is_idle]
 

@@ -35,7 +35,8 @@ def at_equal_rate(standings: Standings) -> str:
         return ""
     if standings.shares_one_rate():
         rates = _rates([entry.bitrate for own in ranked.values() for entry in own])
-        return f"This is a comparison at equal bit rate: the policies all send {rates}."
+        where = ", depending on the sweep point" * (" to " in rates)
+        return f"This is a comparison at equal bit rate: the policies all send {rates}{where}."
     if not any(_front(contest, policy)[1:] for contest in standings.contests for policy in ranked):
         return _single_points(standings)
     for first in ranked:  # The first policy that any other can be held against.

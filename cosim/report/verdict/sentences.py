@@ -27,17 +27,14 @@ def judge(results: Results) -> Verdict:
     manifest, standings = results.manifest, Standings(results)
     if "answer" in manifest:  # In sizing, the cheaper network is meant to have more error.
         return Verdict(manifest["answer"], "", [*manifest.get("evidence", ()), *caveats.left_out(standings)])
-    is_ranked = any(entry.rank for entry in standings.entries)
-    if not is_ranked:
+    if not any(entry.rank for entry in standings.entries):
         answer, gain, *points = caveats.no_winner(standings)
-    elif len(standings.contests) > 1:
-        answer, gain, *points = across_conditions(standings)
+    elif len(standings.contests) == 1 and (moves := trend(standings)):
+        answer, gain, *points = [*moves, *caveats.left_out(standings), *worst_served(standings, everywhere=True)]
     else:
-        answer, gain, *points = trend(standings) or at_one_point(standings)
-    if is_ranked:
-        points += [caveats.replications(standings), *caveats.left_out(standings)]
-        points += [costs.at_equal_rate(standings), *worst_served(standings)]
-        points += [*tails.hidden_by_the_mean(standings), exceptions(standings)]
+        answer, gain, *points = across_conditions(standings) if standings.contests[1:] else at_one_point(standings)
+        points += [caveats.replications(standings), *caveats.left_out(standings), costs.at_equal_rate(standings)]
+        points += [*worst_served(standings), *tails.hidden_by_the_mean(standings), exceptions(standings)]
     saving = fewer_packets(standings)
     if saving and manifest.get("certain"):  # In a replay with no network, sending everything wins of course.
         best = standings.contests[0].best

@@ -24,6 +24,7 @@ class Standings:
         self.settings = [key for key in keys if key not in self.conditions]
         ran = zip(results.manifest["variants"], results.ranking["n"], strict=True)
         self.is_alone = len({variant["policy"] for variant, runs in ran if runs}) == 1
+        self.kind = "setting" if self.is_alone else "policy"  # of the contenders
         self.only_conditions = self.is_alone and not self.settings
         if self.only_conditions:  # Nothing else is left to compare.
             self.conditions, self.settings = [], self.conditions

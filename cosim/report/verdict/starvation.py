@@ -2,6 +2,7 @@
 
 import math
 
+from cosim.report.contests import Contest
 from cosim.report.entries import Entry
 from cosim.report.plants import Fleet, fleets
 from cosim.report.text import counted, listed, percent, quantity, times
@@ -10,11 +11,12 @@ from cosim.report.verdict.standings import Standings
 _FAR = 2  # times another figure, from which a gap is worth a sentence
 
 
-def worst_served(standings: Standings) -> list[str]:
-    """Where conditions are swept, at the one that serves a plant worst."""
+def worst_served(standings: Standings, *, everywhere: bool = False) -> list[str]:
+    """Where conditions are swept, at the one that serves a plant worst. So too if no winner is chosen, `everywhere`."""
     found = fleets(standings.results, standings.entries)
-    held = [each for each in standings.contests if each.best in found and len(found[each.best].means) > 1]
-    held = [each for each in held if each.leaders] or held
+    every = [Contest([entry]) for entry in standings.entries] if everywhere else standings.contests
+    held = [each for each in every if each.best in found and len(found[each.best].means) > 1]
+    held = [each for each in held if each.best.rank] or held
     if not held:
         return []
     contest = max(held, key=lambda each: found[each.best].figure)

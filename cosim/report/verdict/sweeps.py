@@ -9,6 +9,7 @@ from cosim.report.contests import Contest, contests
 from cosim.report.entries import entries, shared_keys, varied
 from cosim.report.text import counted, listed, percent
 from cosim.report.verdict.standings import Standings, capital, names
+from cosim.report.verdict.winner import open_settings
 from cosim.scenario.values.keys import split
 
 _MOST_OUTCOMES = 4  # that get a point each
@@ -55,8 +56,9 @@ def _unsettled(
     if len(led) == len(held):
         lead = f"{'They' if team[1:] else 'It'} {has} {standings.objective.best} {_where(standings, led)}."
         return [f"{standings.best} so far: {choice}.", f"{capital(doubt)}.", lead]
-    lead = f"{listed(team, 3)} {has} {standings.objective.best} {_where(standings, led)}"
-    return ["No clear winner yet.", f"{lead}, but {doubt}."]
+    who = capital(listed(team, 3)) if standings.is_alone else listed(team, 3)
+    lead = f"{who} {has} {standings.objective.best} {_where(standings, led)}."
+    return ["No clear winner yet.", f"These runs cannot tell yet which {standings.kind} is best.", lead]
 
 
 def _where(standings: Standings, some: Sequence[Contest]) -> str:
@@ -73,7 +75,7 @@ def _outcomes(standings: Standings, some: list[Contest], held: list[Contest]) ->
 
 
 def _it_depends(standings: Standings, held: list[Contest]) -> list[str]:
-    keys, what = standings.conditions, "setting" if standings.is_alone else "policy"
+    keys, what = standings.conditions, standings.kind
     answer = f"The best {what} depends on the {listed([standings.terms[key].label for key in keys], 3, 'and the')}."
     choices = _alike(held, lambda contest: frozenset(_unbeaten(contest)))
     if len(choices) <= _MOST_CHOICES and len(keys) == 1:
@@ -92,7 +94,8 @@ def _setting(standings: Standings, led: list[Contest], name: str) -> tuple[str, 
     own = [next(entry for entry in contest.leaders if entry.contender == name) for contest in led]
     chosen = [standings.advice(entry, contest) for entry, contest in zip(own, led, strict=True)]
     if len(set(chosen)) == 1:
-        return chosen[0], ""
+        is_open = chosen[0] and any(map(open_settings, led))
+        return chosen[0], "These runs cannot tell yet whether that setting beats all its others." if is_open else ""
     other = max(index for index, each in enumerate(chosen) if each != chosen[0])
     ends = (
         f"{standings.terms.phrase(own[i].point, standings.conditions)}, {chosen[i] or 'with any'}" for i in (0, other)
@@ -120,30 +123,34 @@ def exceptions(standings: Standings) -> str:
 
 
 def trend(standings: Standings) -> list[str]:
-    """For one policy under one swept condition, which is no choice: how its score moves, if it moves one way."""
+    """For one policy under one swept condition, which is no choice: how its score moves, unless it clearly turns."""
     (contest,), objective = standings.contests, standings.objective
     ranked = [entry for entry in contest.entries if entry.rank]
     if not standings.only_conditions or len(standings.settings) != 1 or ranked[-1].rank == 1:
         return []
-    (key,), best, worst = standings.settings, ranked[0], ranked[-1]
-    words, doubt = (
-        standings.terms[key],
-        "These runs cannot tell yet whether that is more than chance." * (not worst.beaten),
-    )
-    ends = sorted([best, worst], key=lambda entry: entry.point[key] if words.is_range else entry.score)
-    first, last = (f"{standings.score(entry)} with {words.phrase([entry.point[key]])}" for entry in ends)
-    detail = f"It is {first}, and {last.removesuffix(f' {words.owner}')}."
-    if split(key)[-1] == "seed":
-        return [
-            f"The {objective.noun} {'varies' if worst.beaten else 'may vary'} with the {words.label}.",
-            detail,
-            doubt,
-        ]
-    values = [entry.point[key] for entry in ranked]
-    if not words.is_range or not worst.beaten or values not in (sorted(values), sorted(values, reverse=True)):
+    (key,) = standings.settings
+    words = standings.terms[key]
+    if words.is_range:
+        ends = [end(ranked, key=lambda entry: entry.point[key]) for end in (min, max)]
+        turns = (
+            all(saving.low > 0 for saving in savings) or all(saving.high < 0 for saving in savings)
+            for savings in ([entry.saving_against(end) for end in ends] for entry in ranked)
+        )
+        if any(turns):
+            return []
+        moves, move = ("rises", "rise") if ends[1].score > ends[0].score else ("falls", "fall")
+    elif split(key)[-1] == "seed":
+        ends, moves, move = sorted([ranked[0], ranked[-1]], key=lambda entry: entry.score), "varies", "vary"
+    else:
         return []
-    way = "rises" if ends[1].score > ends[0].score else "falls"
-    return [f"The {objective.noun} {way} with the {words.label}.", detail]
+    gap = ends[0].saving_against(ends[1])
+    is_clear = gap.low > 0 or gap.high < 0
+    first, last = (f"{standings.score(entry)} with {words.phrase([entry.point[key]])}" for entry in ends)
+    return [
+        f"The {objective.noun} {moves if is_clear else f'may {move}'} with the {words.label}.",
+        f"It is {first.removesuffix(f' {words.owner}')}, and {last.removesuffix(f' {words.owner}')}.",
+        "These runs cannot tell yet whether that is more than chance." * (not is_clear),
+    ]
 
 
 def _leaders(contest: Contest) -> tuple[str, ...]:

@@ -44,7 +44,7 @@ def at_one_point(standings: Standings) -> list[str]:
         return [f"{standings.named(best)}: {objective.meaning} {standings.score(best)}.", ""]
     others = [entry for entry in contest.entries if entry.runs and entry.contender != best.contender]
     why = "did not diverge" if all(entry.diverged for entry in others) else "can be ranked"
-    only = f"It is the only {'setting' if standings.is_alone else 'policy'} that {why}."
+    only = f"It is the only {standings.kind} that {why}."
     return [f"{standings.best}: {choice}.", only, level, _open_settings(standings, contest)]
 
 
