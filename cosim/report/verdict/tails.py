@@ -25,7 +25,8 @@ def _deadlines(standings: Standings) -> str:
         return ""
     worst = max(winners, key=lambda entry: entry.mean[name])
     if not worst.mean[name]:
-        return f"{f'The best {standings.kind}' if winners[1:] else standings.named(worst)} misses no deadline in these runs."
+        who = f"The best {standings.kind}" if winners[1:] else standings.named(worst)
+        return f"{who} misses no deadline in these runs."
     return f"{standings.named(worst)} misses {percent(worst.mean[name])} of its deadlines."
 
 
