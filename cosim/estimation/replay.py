@@ -15,7 +15,7 @@ from cosim.estimation.silence.stated import StatedBands, admit_bands
 from cosim.estimation.span_tree import Tree
 from cosim.estimation.transitions import Transitions, drift, longest
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inline, inner, kernel
+from cosim.numerics.compiled import deferred, inline, inner, kernel
 from cosim.numerics.kalman import Gaussian, covariance, fuse, predict, product, spread
 from cosim.numerics.sampling import last_within
 from cosim.numerics.spans import Span
@@ -190,7 +190,8 @@ def _plain_from(listening: Listening, linear: bool) -> int:
 def _take_in(work: Workspace, listening: Listening, history: History, tick: int, trial: Ints) -> None:
     """Use all that is known about one tick."""
     belief, outputs = work.belief, work.outputs
-    _correct(belief, work.corrections, listening.watch.samples, work.motion.no_drive, tick)
+    if len(work.corrections.sensors):
+        _correct(belief, work.corrections, listening.watch.samples, work.motion.no_drive, tick)
     index = history.heads[tick - history.origin]
     while index != NONE:
         fuse_payload(belief, outputs, history.packets[index].sensor, history.values[index])
@@ -261,7 +262,7 @@ def _coast_scalar(
     return x, P
 
 
-@inline
+@deferred
 def _correct(belief: Gaussian, corrections: Corrections, samples: SampleTicks, no_drive: Floats, tick: int) -> None:
     """Follow the smart sensors' own filters, whether or not they send."""
     for group in range(len(corrections.sensors)):
@@ -283,7 +284,7 @@ def _set_gain(corrections: Corrections, changing: Ints, tick: int) -> None:
             corrections.noises[group, own + i, own + j] = corrections.pull_noises[which, i, j]
 
 
-@inner
+@deferred
 def _imagine(belief: Gaussian, outputs: Outputs, sensor: int) -> None:
     for j in range(outputs.first[sensor], outputs.first[sensor + 1]):
         fuse(belief, outputs.rows[j], product(outputs.rows[j], belief.x), outputs.variances[j])
@@ -303,7 +304,7 @@ def _publish(belief: Gaussian, out: Estimates, row: int) -> None:
             target[j] = source[j]
 
 
-@inner
+@deferred
 def _publish_by_products(belief: Gaussian, out: Estimates, row: int) -> None:
     slot, count, rows = out.slots[row], out.means.shape[1], out.readout
     for i in range(count):

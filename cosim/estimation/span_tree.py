@@ -12,7 +12,7 @@ from cosim.estimation.history import NONE, History
 from cosim.estimation.model import Motion, Outputs
 from cosim.numerics import spans
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inline, inner
+from cosim.numerics.compiled import deferred, inline, inner
 from cosim.numerics.kalman import Gaussian, copy, fuse, predict, product
 from cosim.numerics.spans import Span
 
@@ -73,7 +73,7 @@ def longest_jump(tree: Tree, tick: int, target: int) -> int:
     return level
 
 
-@inner
+@deferred
 def jump(belief: Gaussian, tree: Tree, slot: int) -> None:
     n = len(belief.x)
     for row in range(n):
@@ -82,7 +82,7 @@ def jump(belief: Gaussian, tree: Tree, slot: int) -> None:
     predict(belief, tree.A[slot], tree.b[slot], tree.C[slot])
 
 
-@inner
+@deferred
 def find(tree: Tree, level: int, tick: int, span: Span, history: History, motion: Motion, outputs: Outputs) -> int:
     """The slot of a span, after building whatever is missing beneath it. `span` is room to work."""
     wanted = tick >> (tree.leaf + level)

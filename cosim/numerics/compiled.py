@@ -10,6 +10,7 @@ import numba
 from numba.extending import register_jitable
 
 from cosim.numerics.kernel_cache import KernelCache
+from cosim.numerics.linking import LinkOnly, linked_late
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,12 +36,26 @@ def inner(function: Function) -> Function:
 
     Called from Python, it runs as plain Python.
     """
-    return register_jitable(_nrt=False, **_OPTIONS)(function)
+    return register_jitable(_nrt=False, pipeline_class=LinkOnly, **_OPTIONS)(function)
 
 
 def inline(function: Function) -> Function:
     """An `inner` function that is copied into its callers: for thin ones that run at every tick."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    return register_jitable(_nrt=False, forceinline=True, pipeline_class=LinkOnly, **_OPTIONS)(function)
+
+
+def deferred(function: Function) -> Function:
+    """An `inner` function that many runs never reach. It is compiled, or read from disk, when one first does.
+
+    It may allocate arrays for its own use only if it is `deferred_allocating`. It returns a number or nothing.
+    """
+    linked_late(function, _cached(function, _nrt=False, no_cpython_wrapper=True))
+    return function
+
+
+def deferred_allocating(function: Function) -> Function:
+    linked_late(function, _cached(function, _nrt=True, no_cpython_wrapper=True))
+    return function
 
 
 def _cached(function: Function, **options: Any) -> Function:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats, square_factor, square_root
-from cosim.numerics.compiled import compiled, inline, inner
+from cosim.numerics.compiled import deferred, deferred_allocating, inline, inner
 
 _BLAS_FROM = 9  # states; below this, plain loops beat the cost of the call
 _BLAS_VECTORS_FROM = 16
@@ -77,7 +77,7 @@ def copy(source: Floats, target: Floats) -> None:
         flat_target[i] = flat_source[i]
 
 
-@compiled
+@deferred_allocating
 def _blas(A: Floats, B: Floats, result: Floats) -> None:
     np.dot(A, B, result)
 
@@ -133,7 +133,7 @@ def _predict(belief: Gaussian, F: Floats, drive: Floats, Q: Floats) -> None:
             P[i, j] = P[j, i] = Q[i, j] + product(FP[i], F[j])
 
 
-@compiled
+@deferred_allocating
 def _finish_by_blas(FP: Floats, F: Floats, Q: Floats, P: Floats) -> None:
     """``P = FP F' + Q``, in strips of rows that each stop at the diagonal, which saves a fifth of the time."""
     n = len(F)
@@ -153,7 +153,7 @@ def _finish_by_blas(FP: Floats, F: Floats, Q: Floats, P: Floats) -> None:
             row[j] = column[j]
 
 
-@inner
+@deferred
 def _predict_factor(belief: Gaussian, F: Floats, drive: Floats, noise: Floats) -> None:
     advance(belief.x, F, drive, belief.h)
     multiply(F, belief.P, belief.work)
@@ -243,7 +243,7 @@ def _note_margin(belief: Gaussian, c: Floats, total: float) -> None:
         health[len(c)] = total / terms
 
 
-@inner
+@deferred
 def _with_rounding(belief: Gaussian, c: Floats, variance: float) -> float:
     """A reading's noise, or the rounding if that is more. Taken as exact, it would let rounding grow unchecked."""
     terms = squares = 0.0

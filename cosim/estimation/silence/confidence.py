@@ -10,7 +10,7 @@ from cosim.estimation.sample_ticks import last_tick_by, samples_around
 from cosim.estimation.silence.lanes import latest, next_assurance, through
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
-from cosim.numerics.compiled import inner
+from cosim.numerics.compiled import deferred, inner
 from cosim.sensors.trigger import NEVER, Centre
 
 _STATED = int(Centre.STATED)  # Such a band needs no packet to start from.
@@ -64,7 +64,7 @@ def build_confidence(site: Site, watch: EventSensors) -> Confidence:
     return Confidence(setup.step, setup.grid, log.lanes, log.rows, own, paths, np.array([NEVER]))
 
 
-@inner
+@deferred
 def hear(confidence: Confidence, watch: EventSensors, packets: Records, index: int) -> int:
     """Take note of an arrival, and return the first tick whose silence it confirms or withdraws."""
     packet = packets[index]
@@ -98,7 +98,7 @@ def _learn(path: Record, delay: int, missing: int) -> None:
     path.gaps += (missing / (missing + 1) - path.gaps) * (1 - 0.9 ** (missing + 1))
 
 
-@inner
+@deferred
 def vouch(confidence: Confidence, watch: EventSensors, packets: Records, now: int, handed_by: int) -> int:
     """Extend each sensor's open silence as far as is safe at the time `now`. Return the first sample tick added.
 

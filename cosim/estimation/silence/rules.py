@@ -9,7 +9,7 @@ from cosim.estimation.silence import bands
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors, Memory, Tracking
 from cosim.estimation.silence.stated import band_at
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inline, inner
+from cosim.numerics.compiled import deferred, inline, inner
 from cosim.numerics.kalman import Gaussian, fuse, predict, product
 from cosim.sensors.trigger import NEVER, SHARED, Centre
 
@@ -25,7 +25,7 @@ def fuse_payload(belief: Gaussian, outputs: Outputs, sensor: int, payload: Float
         fuse(belief, outputs.rows[j, :states], product(outputs.mixes[j], payload), outputs.variances[j])
 
 
-@inner
+@deferred
 def listen(
     belief: Gaussian,
     memory: Memory,

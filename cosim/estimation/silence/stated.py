@@ -8,7 +8,7 @@ import numpy as np
 from cosim.estimation.history import NONE, Record, Records
 from cosim.estimation.silence.sensors import EventSensors
 from cosim.numerics.arrays import Ints
-from cosim.numerics.compiled import inline, inner
+from cosim.numerics.compiled import deferred, inline
 from cosim.sensors.trigger import NEVER, Statement
 
 _EDGES = [("low", "f8"), ("high", "f8"), ("basis", "i8")]
@@ -54,7 +54,7 @@ def queued(stated: StatedBands, statements: Sequence[Statement]) -> StatedBands:
     return stated
 
 
-@inner
+@deferred
 def admit_bands(stated: StatedBands, watch: EventSensors, due: Ints, now: int) -> int:
     """File the statements known by `now`, and return the first tick that they change. `due` learns of the next."""
     changed, ends = NEVER, stated.ends
