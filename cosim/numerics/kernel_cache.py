@@ -22,6 +22,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+_DECORATORS = ("compiled.py", "linking.py")
 _ANNOUNCED = "_COSIM_COMPILING"  # In the environment, so that workers do not repeat what their parent has said.
 
 
@@ -51,7 +52,11 @@ class _Files:
     @functools.cached_property
     def fingerprint(self) -> str:
         """Taken at the first call, when every name that the kernel uses is bound."""
-        decorators = [_digest(str(Path(__file__).with_name("compiled.py"))), numba.__version__, np.__version__]
+        decorators = [
+            *(_digest(str(Path(__file__).with_name(name))) for name in _DECORATORS),
+            numba.__version__,
+            np.__version__,
+        ]
         return self._hash([decorators, self.function])
 
     def load(self, key: Any) -> Any:

@@ -54,8 +54,10 @@ def linked_late(function: Callable[..., Any], dispatcher: Any) -> None:
 
 def _address(function: Callable[..., Any], signature: Any) -> int:
     dispatcher = _DISPATCHERS[function]
-    dispatcher.compile(signature)
+    dispatcher.compile(signature.args)
     found = dispatcher.overloads[signature.args]
+    if types.unliteral(found.signature.return_type) != signature.return_type:
+        raise TypeError(f"{function.__name__} returns {found.signature.return_type}, and its annotation differs")
     return found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
 
 
