@@ -32,9 +32,9 @@ def kernel(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """A `kernel` that only other kernels call. It needs no bridge to Python, which halves the time to compile.
+    """A `kernel` that only other kernels call. Called from Python, it runs as plain Python.
 
-    Called from Python, it runs as plain Python.
+    It returns numbers, or tuples of numbers and arrays.
     """
     return register_jitable(_nrt=False, pipeline_class=LinkOnly, **_OPTIONS)(function)
 
@@ -47,13 +47,14 @@ def inline(function: Function) -> Function:
 def deferred(function: Function) -> Function:
     """An `inner` function that many runs never reach. It is compiled, or read from disk, when one first does.
 
-    It may allocate arrays for its own use only if it is `deferred_allocating`. It returns a number or nothing.
+    Its annotation must say what it returns: a number or nothing.
     """
     linked_late(function, _cached(function, _nrt=False, no_cpython_wrapper=True))
     return function
 
 
 def deferred_allocating(function: Function) -> Function:
+    """Like `deferred`, for a function that allocates arrays for its own use."""
     linked_late(function, _cached(function, _nrt=True, no_cpython_wrapper=True))
     return function
 

@@ -105,8 +105,8 @@ def _set_checks(
         centre = centre / 2 if sensor.centre == _AREA else centre
         low, high = centre - width, centre + width
         if sensor.centre == _STATED:
-            known, band = band_at(filed, sensor.first + output, tick, packets[held].tick)
-            low, high, check.recovery = band.low, band.high, _RECOVERY * (band.basis == SHARED)
+            known, low, high, basis = band_at(filed, sensor.first + output, tick, packets[held].tick)
+            check.recovery = _RECOVERY * (basis == SHARED)
             if not known or width == np.inf or (low == -np.inf and high == np.inf):
                 continue
             centre = high if low == -np.inf else low if high == np.inf else (low + high) / 2

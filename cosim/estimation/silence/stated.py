@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.estimation.history import NONE, Record, Records
+from cosim.estimation.history import NONE, Records
 from cosim.estimation.silence.sensors import EventSensors
 from cosim.numerics.arrays import Ints
 from cosim.numerics.compiled import deferred, inline
@@ -80,13 +80,14 @@ def admit_bands(stated: StatedBands, watch: EventSensors, due: Ints, now: int) -
 
 
 @inline
-def band_at(filed: Records, check: int, tick: int, held: int) -> tuple[bool, Record]:
-    """Whether there is a band at `tick` that the estimator could know from its packet of the tick `held`, and which.
+def band_at(filed: Records, check: int, tick: int, held: int) -> tuple[bool, float, float, int]:
+    """Whether there is a band at `tick` that the estimator could know from its packet of the tick `held`.
 
-    One that follows from a later packet would give that packet away. The last band from before it stands in.
+    Then its edges and its basis. One that follows from a later packet would give that packet away, so the last band
+    from before it stands in.
     """
     band = filed[tick % len(filed), check]
     while band.tick == tick and band.basis > held:
         tick = band.basis
         band = filed[tick % len(filed), check]
-    return band.tick == tick, band
+    return band.tick == tick, band.low, band.high, band.basis
