@@ -131,3 +131,14 @@ def test_a_package_that_cannot_be_written_to_is_cached_elsewhere(toy, tmp_path, 
     assert toy.run() == (110, False)
     [path] = toy.saved()
     assert "cosim-kernels" in str(path)
+
+
+def test_a_deferred_callee_is_compiled_when_first_reached_also_from_a_kernel_on_disk(toy):
+    toy.edit("middle", "inner", "deferred")
+    toy.edit("middle", "def scale(x):", "def scale(x) -> int:")
+    toy.edit("top", "scale(pair.a) +", "(scale(pair.a) if pair.b else 0) +")
+    toy.forget()
+    assert importlib.import_module("toy.top").total(importlib.import_module("toy.shapes").Pair(a=3, b=0)) == 100
+    assert [path.name.partition("-")[0] for path in toy.saved()] == ["top.total"]
+    assert toy.run() == (108, True)
+    assert len(toy.saved()) == 2
