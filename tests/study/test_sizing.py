@@ -119,6 +119,16 @@ def test_a_key_is_sized_while_another_is_free():
     assert 2 <= best(search(axes, (10, 0), evaluate, 40, Edge(0, -1)))[0] < 2.05
 
 
+def test_a_small_budget_still_leaves_something_near_to_fall_back_on():
+    """The search sees the edge at 0.56, and fresh replications at 0.48."""
+
+    def evaluate(points):
+        return [Score(math.exp(-x) if x < 0.56 else math.nan, 0) for (x,) in points]
+
+    scores = search([Axis("x", 0, 1, None)], (0.5,), evaluate, 8, Edge(0, 1))
+    assert confirmed(scores, lambda point: point[0] < 0.48)[0] > 0.35
+
+
 def test_a_candidate_that_diverged_is_ruled_out():
     question = Question("cost", False, (), {}, True)
     figures = {"cost": np.array([1, math.inf, 1]), "diverged": np.array([0, 1, 0])}

@@ -25,7 +25,7 @@ _TRIALS = 300
 _FIRST_RADIUS, _LAST_RADIUS = 0.25, 0.015
 _TINY = 1e-300
 _RESOLUTION = 2.0**-10  # of a bisection, as a share of the axis
-_RETREATS = 2.0 ** -np.arange(3, 8)  # from the edge, for candidates to fall back on
+_RETREATS = [2.0**-power for power in range(2, 8)]  # from the edge, for candidates to fall back on
 _FOR_THE_EDGE = 12  # candidates
 
 
@@ -64,7 +64,7 @@ def search(
     roaming = budget if edge is None else len(first) if len(axes) == 1 else budget - min(_FOR_THE_EDGE, budget // 3)
     while len(scores) < budget:
         if edge and len(scores) >= roaming and scores[best(scores)].is_feasible:
-            if not (batch := _at_edge(axes, scores, edge)[: budget - len(scores)]):
+            if not (batch := _at_edge(axes, scores, edge, budget)[: budget - len(scores)]):
                 break
             scores.update(zip(batch, evaluate(batch), strict=True))
             continue
@@ -81,25 +81,31 @@ def best(scores: Mapping[Point, Score]) -> Point:
     return min(scores, key=lambda point: scores[point].rank())
 
 
-def _at_edge(axes: Sequence[Axis], scores: dict[Point, Score], edge: Edge) -> list[Point]:
-    """Half way from the best candidate to the next beyond it, along the goal's axis. After that, some safer ones."""
+def _at_edge(axes: Sequence[Axis], scores: dict[Point, Score], edge: Edge, budget: int) -> list[Point]:
+    """Half way from the best candidate to the next beyond it, along the goal's axis.
+
+    Last come safer ones to fall back on, the safest first, for which up to a quarter of the budget is kept.
+    """
     centre, axis = best(scores), axes[edge.axis]
 
     def moved(value: float) -> Point:
         return (*centre[: edge.axis], value, *centre[edge.axis + 1 :])
 
-    here, end = axis.position(centre[edge.axis]), float(edge.direction > 0)
+    def untried(steps: Sequence[float]) -> list[Point]:
+        points = (moved(axis.value(here + edge.direction * step)) for step in steps)
+        return [point for point in dict.fromkeys(points) if point not in scores]
+
+    here = axis.position(centre[edge.axis])
     in_line = [axis.position(point[edge.axis]) for point in scores if moved(point[edge.axis]) == point]
-    gap = min((abs(each - here) for each in in_line if (each - here) * edge.direction > 0), default=None)
-    if gap is None:
-        ahead = [here + edge.direction / 16, (here + end) / 2, end]
+    known = [(each - here) * edge.direction for each in in_line]
+    behind = untried([-step for step in _RETREATS if not any(0.7 * step <= -each <= 1.4 * step for each in known)])
+    if budget - len(scores) <= min(len(behind), budget // 4):
+        return behind
+    if (gap := min((each for each in known if each > 0), default=None)) is None:
+        ahead = untried([1 / 16, 1 / 2, 1])
     else:
-        ahead = [here + edge.direction * gap / 2] if gap > _RESOLUTION else []
-    if untried := [point for each in ahead if (point := moved(axis.value(each))) not in scores]:
-        return untried[:1]
-    # With the budget nearly spent, the longest retreats come first: they are the ones that an answer can rely on.
-    behind = [moved(axis.value(here - edge.direction * each)) for each in _RETREATS.tolist()]
-    return [point for point in dict.fromkeys(behind) if point not in scores]
+        ahead = untried([gap / 2] * (gap > _RESOLUTION))
+    return ahead[:1] or behind
 
 
 def _hypercube(generator: np.random.Generator, count: int, dimensions: int) -> Floats:
