@@ -91,7 +91,7 @@ def _sum_ramps(
                 age, sign = (high, 1) if side else (low, -1)
                 place = histogram.bin_of(age, per_octave)
                 histogram.add_corner(ramps, place, per_octave, age, sign)
-                corner = corners[i, max(place - lowest, 0), side]
+                corner = corners[i, min(max(place - lowest, 0), corners.shape[1] - 1), side]
                 corner[0] += sign
                 corner[1] += sign * age
             newest[i, 1] = arrived[k]

@@ -12,6 +12,7 @@ from cosim.scenario.setup import Setup
 from cosim.scenario.topologies import EACH_REPLICATION, RandomGeometric, add_links
 
 SEED_KEY = "network.topology.seed"
+FIRST_NETWORK = "Each replication has its own random network. Maps, routes, loads and plans are shown for the first."
 _NODES_TRIED, _FEWEST_DRAWS = 100_000, 200  # before it gives up: a few seconds
 
 Pairs = tuple[tuple[str, str], ...]

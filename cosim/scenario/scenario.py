@@ -15,7 +15,7 @@ from cosim.scenario.overrides import pinning, sweeps
 from cosim.scenario.overrides.application import Document, apply
 from cosim.scenario.overrides.edits import GROUPED
 from cosim.scenario.overrides.provenance import Origin
-from cosim.scenario.random_networks import SEED_KEY, RandomNetworks, random_networks, with_seed
+from cosim.scenario.random_networks import FIRST_NETWORK, SEED_KEY, RandomNetworks, random_networks, with_seed
 from cosim.scenario.resolve import Parsed, parse_document, resolve
 from cosim.scenario.setup import KindSettings, Setup
 from cosim.scenario.values import limits
@@ -202,7 +202,8 @@ def _on_first_networks(found: list[Variant]) -> list[Variant]:
     for place, variant in enumerate(found):
         if variant.networks:
             variant = replace(variant, networks=shared[repr(variant.origin.shared), variant.networks])
-            found[place] = replace(variant, setup=variant.in_replication(0).setup)
+            first = variant.in_replication(0).setup
+            found[place] = replace(variant, setup=replace(first, notes=(*first.notes, FIRST_NETWORK)))
     return found
 
 

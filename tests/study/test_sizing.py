@@ -142,7 +142,7 @@ NOISES = {
 }
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("noise", NOISES if "COSIM_STUDIES" in os.environ else ["exponential"])
 def test_at_most_one_answer_in_twenty_breaks_its_requirement(noise):
     """The mean is ``1 / x``, so an answer under 1 is wrong. No noise is shared, which gives luck the most chances."""
     random, axis, wanted, answers = np.random.default_rng(0), Axis("x", 0.1, 30, None), read_requirement("mse < 1"), []
