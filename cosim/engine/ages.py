@@ -38,7 +38,7 @@ class Ages:
         end = np.full(self._on.sum(), self._end)
         self.add(np.flatnonzero(self._on), end, end)
         time = pool(self._on * float(self._window))
-        used = np.flatnonzero(self._corners.any(axis=0).any(axis=(1, 2)))
+        used = np.flatnonzero(np.any(self._corners[..., 0].any(axis=0), axis=1))
         with np.errstate(invalid="ignore", divide="ignore"):
             columns = {
                 "mean_age": np.where(time > 0, pool(self._sums[:, 0]) / time, np.nan) / SECOND,
