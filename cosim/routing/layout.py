@@ -117,6 +117,15 @@ class Layout:
                     found.append((spare, onward))
         return found
 
+    def beside(self, flow: Flow) -> dict[Link, Link]:
+        """The links of those branches that are not on the flow's route, each with a spare that leads to it."""
+        route = self.route(flow)
+        return {link: spare for spare, onward in self.branches(flow) for link in onward if link not in route}
+
+    @cached_property
+    def has_spares(self) -> bool:
+        return any(link.spares for link in self.links.values())
+
     def delivery(self, sender: Flow | Sensor | str) -> float:
         """The chance that a packet survives the loss of every link on its route."""
         return math.prod(link.delivery for link in self.route(sender))
@@ -270,10 +279,8 @@ class Layout:
                     carried.setdefault(link.medium, []).append(each := Carried(flow, link, rate))
                     rate *= crosses(each)
                 arrives[flow] = rate
-                beside = {link: spare for spare, onward in self.branches(flow) for link in onward}
-                for link, spare in beside.items():  # as if a spare passed on all that it gets
-                    if link not in self.route(flow):
-                        carried.setdefault(link.medium, []).append(Carried(flow, link, sent * spare.delivery))
+                for link, spare in self.beside(flow).items() if self.has_spares else ():  # as if it passed on all
+                    carried.setdefault(link.medium, []).append(Carried(flow, link, sent * spare.delivery))
         return carried
 
     def _limited(self, carried: Carried) -> Link:

@@ -3,11 +3,12 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import cosim
 from cosim.engine.run import run
+from cosim.errors import ScenarioError
 from cosim.events.packet import DROPPED, IN_FLIGHT, LOST, Packet
 from cosim.files.graphs.topologies import read_topology
 from cosim.scenario.scenario import variants
@@ -76,6 +77,15 @@ def networks(draw):
 destinations = st.fixed_dictionaries(dict.fromkeys(["a", "b", "also", "s"], st.sampled_from("ssabcd")))
 
 
+def accepted(scenario):
+    """Its setup, unless it sends to a LoRaWAN device that never sends itself."""
+    try:
+        return layout_of(scenario).setup
+    except ScenarioError as refusal:
+        assume("listens only after it has sent" not in refusal.problem)
+        raise
+
+
 def held_by(network):
     """The packets under way that the network's own objects, processes and pending events still refer to."""
     seen, stack, held = {id(network.sink), id(network.layout), id(network.sink.received)}, [network], set()
@@ -126,7 +136,7 @@ def test_whole_runs_repeat_at_any_block_size(tables, block, to):
     sensors = {"a": {"period": "5 ms", "priority": 1}, "b": {"period": "8 ms", "processing_delay": "1 ms"}}
     sensors["d"] = {"period": "9 ms", "trigger": {"kind": "send_on_delta", "delta": 0.5, "reference": "acknowledged"}}
     tables["network"]["acknowledgements"] = {"routed": to != "s"}
-    setup = layout_of(document(None, sensors, duration=0.15, traffic={"c": {"rate": 50, "to": to}}, **tables)).setup
+    setup = accepted(document(None, sensors, duration=0.15, traffic={"c": {"rate": 50, "to": to}}, **tables))
     whole, cut = run(setup, 0).summary, run(setup, 0, block=block).summary
     assert whole == pytest.approx(cut, nan_ok=True)
     assert 0 <= whole["utilization"] <= 1
@@ -141,7 +151,7 @@ def test_loops_repeat_at_any_block_size(tables, block, node, clock):
         "controllers": {"law": {"kind": "lqr", "inputs": "acknowledged", **clock}},
         "actuators": {"valve": {"node": node}},
     }
-    setup = layout_of(document(None, {"a": {"period": "9 ms"}}, duration=0.15, **tables)).setup
+    setup = accepted(document(None, {"a": {"period": "9 ms"}}, duration=0.15, **tables))
     whole, cut = run(setup, 0).summary, run(setup, 0, block=block).summary
     assert whole == pytest.approx(cut, nan_ok=True)
     assert whole["commands_delivered"] <= whole["commands_sent"]

@@ -98,6 +98,12 @@ def test_any_gateway_passes_a_frame_on_once(keys, arrival):
     assert (rig.arrivals(), len(rig.received)) == ([arrival], arrival is not None)
 
 
+@pytest.mark.parametrize("kind", ["tsch", "polling", "aloha", "can"])
+def test_a_backhaul_makes_room_for_a_spare_gateway(kind):
+    rig = two_gateways(north={"loss": 1}, backbone={"kind": kind, "bitrate": 250_000}).send("a", 0).run()
+    assert rig.received == rig.packets
+
+
 def test_a_spare_gateway_leads_to_any_destination():
     rig = two_gateways(north={"loss": 1}, to={"a": "n"}).send("a", 0).run()
     assert rig.arrivals() == [UP + 3]

@@ -229,7 +229,8 @@ class PollingMedium(StationMedium):
         while True:
             turns = self.turns = self.turns or self._plan()
             yield from turns
-            if self.network.layout.routes_can_change:  # A relay may be left with packets, and on nobody's route.
+            if self.network.layout.routes_can_change or self.network.layout.has_spares:
+                # A relay may be left with packets, and on nobody's route.
                 on_route = {port.link.source for turn in turns for port in turn.ports[turn.source is not None :]}
                 for node, station in list(self.stations.items()):
                     if station.waiting and node not in on_route and station not in self.masters:

@@ -46,6 +46,8 @@ class Allocation:
     def __init__(self, layout: Layout, medium: str, routes: Routes, slot: float, channels: int) -> None:
         self.layout, self.medium, self.slot, self.channels = layout, medium, slot, channels
         demands: dict[Link, _Demand] = {}
+        routes = list(routes)
+        routes += [(flow, list(layout.beside(flow))) for flow, _ in routes if layout.has_spares]
         for flow, route in routes:
             own = [link for link in route if link.medium == medium] if flow.is_used else []
             for hops, link in enumerate(own):
