@@ -8,7 +8,19 @@ import sys
 import warnings
 from importlib import import_module
 
-GROUPS = ("peers", "scaling", "plants", "costs", "tails", "radios", "release", "planning", "silence", "fitting")
+GROUPS = (
+    "peers",
+    "scaling",
+    "plants",
+    "costs",
+    "tails",
+    "radios",
+    "release",
+    "planning",
+    "silence",
+    "fitting",
+    "scheduling",
+)
 
 
 def main() -> None:

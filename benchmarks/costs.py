@@ -13,6 +13,7 @@ CHANNELS = {
     "can": {"bitrate": 15_000},
     "polling": {"bitrate": 10_000},
 }
+TARGETS = {"polling": "at most 4.5"}
 
 
 def measure() -> Iterator[Row]:
@@ -25,4 +26,8 @@ def measure() -> Iterator[Row]:
     results = race(*(simulating(document, {"sensors.probe.count": 8}) for document in documents))
     costs = [seconds / run.summary["packets_sent"] for seconds, run in results]
     for kind, cost in zip(CHANNELS, costs, strict=True):
-        yield f"a packet on `{kind}`", f"{cost / costs[0]:.1f} times a queue's ({cost * 1e6:.1f} µs)", ""
+        yield (
+            f"a packet on `{kind}`",
+            f"{cost / costs[0]:.1f} times a queue's ({cost * 1e6:.1f} µs)",
+            TARGETS.get(kind, ""),
+        )

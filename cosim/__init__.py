@@ -3,7 +3,7 @@
     scenario = cosim.load("factory")
     study = cosim.compare(scenario)
 
-Only the names listed here and in `cosim.extend` are public.
+Only the names listed here, in `cosim.extend` and in `cosim.gym` are public.
 """
 
 from importlib import import_module

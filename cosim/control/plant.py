@@ -87,6 +87,11 @@ class ControlledPlant:
     def leave(self, block: LoopBlock) -> bool:
         return self.advance(block.stop, 1.0 if block.stop == self.setup.ticks else _OVERFLOWING)
 
+    @property
+    def cost_so_far(self) -> float:
+        """The integral, up to the tick that it has reached."""
+        return float(self._state.sums[0])
+
     def figures(self) -> tuple[float, float]:
         """`cost` and `iae`. The noise within a tick is news to every command within it, so it adds its mean."""
         setup, plant, (cost, error) = self.setup, self.setup.dynamics, self._state.sums

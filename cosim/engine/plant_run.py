@@ -81,6 +81,10 @@ class PlantRun:
         self.estimates = self.score.blank(self.block)
         self.estimator.load(self.estimates, self.block.drive, oldest)
 
+    def skip(self) -> None:
+        """Let go of the first block that was drawn, unestimated."""
+        self._drawn.pop(0)
+
     def settle(self) -> None:
         """The block has ended, and all its arrivals have been read."""
         self.estimator.catch_up(self.block.stop * self.setup.step - 1)

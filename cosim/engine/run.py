@@ -8,6 +8,7 @@ from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
+import simpy
 
 from cosim.control.estimator import LoopEstimator
 from cosim.control.process import Outbox
@@ -104,9 +105,13 @@ class Replication:
                 yield PlantRun(unit, estimator, network, log)
 
     def run(self, block: int | None = None) -> Record:
-        self.clock.call(self.setup.warmup, BLOCK, usage.open_window, self.network)
-        self.clock.run(self.clock.process(self._blocks(block or self._block_size())))
+        self.clock.run(self.start(block))
         return self._record()
+
+    def start(self, block: int | None = None) -> simpy.Event:
+        """Return the event of its end."""
+        self.clock.call(self.setup.warmup, BLOCK, usage.open_window, self.network)
+        return self.clock.process(self._blocks(block or self._block_size()))
 
     def _blocks(self, size: int) -> Process:
         """Draw a block of every plant, let everything act on it, and score it."""
@@ -150,13 +155,13 @@ class Replication:
 
     def _oldest_under_way(self, start: int) -> list[int]:
         """For each plant, the tick of the oldest sample that its estimator has yet to be given."""
-        held_back = (sensor.outbox[0] for sensor in self.sensors if sensor.outbox)
         unread = (packet for packet in self.estimator.inbox if packet.source >= 0)
-        packets, oldest = [*self.packets.under_way, *held_back, *unread], np.full(len(self.plants), start)
+        packets, oldest = [*self.packets.under_way, *unread], np.full(len(self.plants), start)
         owners = self.estimator.owners[column([packet.source for packet in packets])]
         np.minimum.at(oldest, owners, column([packet.tick for packet in packets]))
-        for sensor, tick in self.network.arbiters.appraiser.unreported():
-            oldest[self.estimator.owners[sensor]] = min(oldest[self.estimator.owners[sensor]], tick)
+        held_back = [(each.index, tick) for each in self.sensors if (tick := each.oldest_held()) is not None]
+        sensors, ticks = np.array(held_back + self.network.arbiters.appraiser.unreported(), np.int64).reshape(-1, 2).T
+        np.minimum.at(oldest, self.estimator.owners[sensors], ticks)
         return oldest.tolist()
 
     def _block_size(self) -> int:

@@ -157,15 +157,24 @@ class Appraiser:
         return {index: plant for plant, (_, sensors) in enumerate(self.plants) for index in sensors.tolist()}
 
     @cached_property
-    def banks(self) -> list[Replicas]:
+    def _members(self) -> tuple[list[list[Share]], dict[tuple[int, bool], tuple[int, int]]]:
+        """The plants of each bank, and the bank and the place of each, keyed as `feeds`. A loop has two places."""
         members: dict[int, list[Share]] = {}
-        self._homes: dict[tuple[int, bool], tuple[int, int]] = {}  # the bank and the place there, keyed as `feeds`
+        homes = {}
         for plant, share in enumerate(self.plants):
             alike = members.setdefault(states := len(share.setup.model.A), [])
             for is_shared in (False, True):
                 alike += [share] * (not is_shared or share.setup.only.controller is not None)
-                self._homes[plant, is_shared] = list(members).index(states), len(alike) - 1
-        return [Replicas(number, alike, self.readings) for number, alike in enumerate(members.values())]
+                homes[plant, is_shared] = list(members).index(states), len(alike) - 1
+        return list(members.values()), homes
+
+    @property
+    def _homes(self) -> dict[tuple[int, bool], tuple[int, int]]:
+        return self._members[1]
+
+    @cached_property
+    def banks(self) -> list[Replicas]:
+        return [Replicas(number, alike, self.readings) for number, alike in enumerate(self._members[0])]
 
     def follow(self, sensor: int, assumed: Fill, applied: Fill) -> Callable[[int, int, int], None]:
         """A sensor's plant is under control. Return what to call, as `Replicas.enter`, when a block of it begins.
@@ -175,8 +184,8 @@ class Appraiser:
         """
         own: list[Feed] = []
         for is_shared, fill in ((True, assumed), (False, applied)) if self._is_used else ():
-            banks, (number, place) = self.banks, self._homes[key := (self.owners[sensor], is_shared)]
-            own.append(self.feeds.setdefault(key, Feed(fill, banks[number], place)))
+            number, place = self._homes[key := (self.owners[sensor], is_shared)]
+            own.append(self.feeds.setdefault(key, Feed(fill, self.banks[number], place)))
 
         def enter(start: int, stop: int, oldest: int) -> None:
             for feed in own:
@@ -196,9 +205,14 @@ class Appraiser:
             own = {i: layout.setup.sensors[i] for i in self.plants[plant].sensors.tolist() if passes(i)}
             span = 2 * max(each.period + each.processing_delay for each in own.values())
             size = sum(len(self.readings[i].rows) * (4 + span // each.period) for i, each in own.items())
-            banks, (number, place) = self.banks, self._homes[plant, node is None]
-            self._places[medium, node, plant] = number, banks[number].add(place, size)
+            number, place = self._homes[plant, node is None]
+            self._places[medium, node, plant] = number, self.banks[number].add(place, size)
         return self._places[medium, node, plant]
+
+    def shared_replica(self, medium: str, plant: int) -> tuple[int, int]:
+        """The same by plant, which may have no sensor."""
+        sensors = self.plants[plant].sensors.tolist()
+        return self.replica(medium, None, sensors[0]) if sensors else self._homes[plant, True]
 
     def unreported(self) -> list[tuple[int, int]]:
         """The sensors and ticks of samples that may be gone, but that a filter or a replica may yet hear of."""
@@ -209,6 +223,6 @@ class Appraiser:
         for plant, drive in enumerate(drives if self._is_used else ()):
             if plant in self._driven or drive.any():
                 self._driven.add(plant)
-                banks, (number, place) = self.banks, self._homes[plant, True]
-                ring = banks[number].enter(place, start, start + len(drive), oldest[plant])
+                number, place = self._homes[plant, True]
+                ring = self.banks[number].enter(place, start, start + len(drive), oldest[plant])
                 ring[np.arange(start, start + len(drive)) % len(ring)] = drive

@@ -1,6 +1,5 @@
 """One place at which samples compete by their value of information: a node, or a whole medium."""
 
-import math
 import struct
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ from cosim.numerics.binding import bind
 from cosim.routing.links import Link
 from cosim.scheduling import losers, replicas
 from cosim.scheduling.appraiser import Appraiser, Feed
-from cosim.scheduling.replicas import Bank, Bids
+from cosim.scheduling.replicas import Bank
 
 Band = tuple[int, int, int, float, float]  # a row of `losers.STATEMENT`
 Statement = tuple[int, int, int, int, float, float, int]  # see `cosim.sensors.trigger`
@@ -140,13 +139,9 @@ class Arbiter:
         return self._kernels[number]
 
     def _make_room(self, count: int, size: int) -> None:
-        """For so many bids, of packets whose bodies have this size, and one more for a packet that has gone."""
-        rows, self._room = self._appraiser.most_rows, count
-        headers, owners = np.zeros((count + 1, size // 8), dtype=np.int64), np.zeros((count, 2), dtype=np.int64)
-        self._bodies, self._places = (each.reshape(-1).view("B").data for each in (headers, owners))
-        (centres, z), (precisions, M) = np.zeros((2, count, rows)), np.zeros((2, count, rows, rows))
-        values, work = np.full(count + 1, math.nan), np.zeros((2, rows, rows))
-        self._bids = Bids(headers, headers.view(np.float64), owners, values, centres, z, precisions, M, work)
+        self._bids = bids = replicas.new_bids(count, size, self._appraiser.most_rows)
+        self._bodies, self._places = (each.reshape(-1).view("B").data for each in (bids.headers, bids.owners))
+        self._room = count
         self._kernels.clear()
         if self._losers:
             self._bound_losers = bind(losers.bound, self._losers, self._bids)

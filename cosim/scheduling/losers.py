@@ -11,7 +11,8 @@ from cosim.numerics.compiled import inner, kernel
 from cosim.routing.flows import SAMPLE
 from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor
-from cosim.scheduling.replicas import Bids, Records, invert
+from cosim.scheduling.replicas import Bids, Records
+from cosim.scheduling.steps import invert
 
 # A sample may lose many times, by less and less. The filter replays for each band that it is told, so it hears only of
 # one that is this much narrower than the last, and of the narrowest once the sample has been replaced.

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner, kernel
-from cosim.numerics.kalman import multiply, product
+from cosim.numerics.compiled import inline, inner, kernel
+from cosim.scheduling.steps import add, advance, apply, dot, invert, spread
 
 Records = NDArray[Any]
 Record = Any  # one row of those
@@ -33,8 +33,8 @@ REPLICA = np.dtype(
 )
 ENTRY = np.dtype([("tick", "i8"), ("row", "i8"), ("value", "f8"), ("innovation", "f8"), ("variance", "f8")])
 
-# These keep a covariance positive in spite of rounding, at no cost to a ranking. They are shares of a variance.
-_LEAST_NOISE, _MARGIN = 1e-9, 1e-13
+# These keep a covariance positive in spite of rounding. They are shares of a variance.
+_LEAST_NOISE = _MARGIN = 1e-13
 
 
 class Bank(NamedTuple):
@@ -73,6 +73,14 @@ class Bids(NamedTuple):
     work: Floats  # room for two such matrices
 
 
+def new_bids(count: int, size: int, rows: int) -> Bids:
+    """Room for so many, with bodies of `size` bytes, and a last body for a packet that has gone."""
+    headers, owners = np.zeros((count + 1, size // 8), dtype=np.int64), np.zeros((count, 2), dtype=np.int64)
+    (centres, z), (precisions, M) = np.zeros((2, count, rows)), np.zeros((2, count, rows, rows))
+    values, work = np.zeros(count + 1), np.zeros((2, rows, rows))
+    return Bids(headers, headers.view(np.float64), owners, values, centres, z, precisions, M, work)
+
+
 @kernel
 def update(bank: Bank, bids: Bids, place: int, now: int) -> None:
     """Fuse the sample in the last row of `bids` into a replica, at its own tick."""
@@ -89,7 +97,7 @@ def update(bank: Bank, bids: Bids, place: int, now: int) -> None:
             new.tick, new.row, new.value = old.tick, old.row, old.value
         else:
             new.tick, new.row = tick, first + number - before - 1
-            new.value = _dot(bank.mixes[new.row], bids.payloads[-1, 3:])
+            new.value = dot(bank.mixes[new.row], bids.payloads[-1, 3:])
     for number in range(before + 1, replica.newest + 1):
         slot = _slot(replica, number)
         entry = entries[slot]
@@ -117,23 +125,32 @@ def appraise(bank: Bank, bids: Bids, count: int, now: int) -> None:
         if bids.owners[bid, 0] != bank.number:
             continue
         replica, sensor, tick = bank.replicas[bids.owners[bid, 1]], bids.headers[bid, 0], bids.headers[bid, 2]
-        before, ahead = _last_by(bank.entries, replica, tick, now), replica.first + replica.size
+        before = _last_by(bank.entries, replica, tick, now)
         if before < replica.oldest:
             bids.values[bid] = np.nan
             continue
-        reusable = replica.predicted == before and bank.entries[ahead].tick <= tick
-        _predict(bank, replica, ahead if reusable else _slot(replica, before), ahead, tick)
-        replica.predicted, first, rows = before, bank.spans[sensor, 0], bank.spans[sensor, 1]
+        ahead, first, rows = predict_ahead(bank, replica, before, tick), bank.spans[sensor, 0], bank.spans[sensor, 1]
         G, S, centres, z = bank.G[:rows], bids.precisions[bid], bids.centres[bid], bids.z[bid]
         for a in range(rows):
-            _apply(bank.P[ahead], bank.rows[first + a], G[a])
-            _apply(bank.rows[first : first + rows], G[a], S[a])
+            apply(bank.P[ahead], bank.rows[first + a], G[a])
+            apply(bank.rows[first : first + rows], G[a], S[a])
             S[a, a] += bank.noises[first + a]
-            centres[a] = _dot(bank.rows[first + a], bank.x[ahead])
+            centres[a] = dot(bank.rows[first + a], bank.x[ahead])
         _smooth(bank, replica, tick, now, G, S, centres, z)
         for a in range(rows):
-            z[a] = _dot(bank.mixes[first + a], bids.payloads[bid, 3:]) - centres[a]
+            z[a] = dot(bank.mixes[first + a], bids.payloads[bid, 3:]) - centres[a]
         bids.values[bid] = _weigh(bank.weights[replica.model], G, S, z, bids.M[bid], bids.work, bank.work[0])
+
+
+@inline
+def predict_ahead(bank: Bank, replica: Record, number: int, tick: int) -> int:
+    """Predict from an entry to a tick, or from the last prediction if that is on the way. Return the slot."""
+    ahead = source = replica.first + replica.size
+    if replica.predicted != number or bank.entries[ahead].tick > tick:
+        source = _slot(replica, number)
+    _predict(bank, replica, source, ahead, tick)
+    replica.predicted = number
+    return ahead
 
 
 @inner
@@ -148,15 +165,15 @@ def _smooth(
         while tick < until:
             level = _longest(until - tick)
             for a in range(len(G)):
-                _advance(G[a], bank.F[replica.model, level], bank.work[0])
+                advance(G[a], bank.F[replica.model, level], bank.work[0])
             tick += 1 << level
         if number <= replica.newest and entry.variance > 0:
-            _apply(G, bank.rows[entry.row], shared)
+            apply(G, bank.rows[entry.row], shared)
             for a in range(len(G)):
                 gain = shared[a] / entry.variance
                 centres[a] += gain * entry.innovation
-                _add(S[a], -gain, shared[: len(G)])
-                _add(G[a], -gain, bank.h[slot])
+                add(S[a], -gain, shared[: len(G)])
+                add(G[a], -gain, bank.h[slot])
 
 
 @inner
@@ -165,32 +182,15 @@ def _weigh(W: Floats, G: Floats, S: Floats, z: Floats, M: Floats, work: Floats, 
     count, value = len(G), 0.0
     invert(S, count, work[1, 0])
     for a in range(count):
-        _apply(W, G[a], room)
-        _apply(G, room, work[1, 0])
+        apply(W, G[a], room)
+        apply(G, room, work[1, 0])
         for b in range(count):
-            work[0, b, a] = _dot(work[1, 0, :count], S[b])
+            work[0, b, a] = dot(work[1, 0, :count], S[b])
     for a in range(count):
         for b in range(count):
-            M[a, b] = _dot(work[0, a, :count], S[b])
+            M[a, b] = dot(work[0, a, :count], S[b])
             value += z[a] * M[a, b] * z[b]
     return 0.0 if value < 0 else value
-
-
-@inner
-def invert(S: Floats, count: int, room: Floats) -> None:
-    """Invert the corner of a covariance in place, by sweeps. A quantity that the others determine gets zeros."""
-    for k in range(count):
-        room[k] = S[k, k]
-    for k in range(count):
-        pivot = 1 / S[k, k] if S[k, k] > 1e-13 * abs(room[k]) else 0.0
-        S[k, k] = 1.0
-        for b in range(count):
-            S[k, b] *= pivot
-        for a in range(count):
-            if a != k:
-                share, S[a, k] = S[a, k], 0.0
-                for b in range(count):
-                    S[a, b] -= share * S[k, b]
 
 
 @inner
@@ -203,36 +203,26 @@ def _predict(bank: Bank, replica: Record, source: int, target: int, until: int) 
         for j in range(len(x)):
             P[i, j] = bank.P[source, i, j]
     for each in range(tick, until if driven else tick):  # An input has to be followed tick by tick.
-        _advance(x, bank.F[replica.model, 0], work[0])
-        _add(x, 1.0, drive[each % len(drive)])
+        advance(x, bank.F[replica.model, 0], work[0])
+        add(x, 1.0, drive[each % len(drive)])
     while tick < until:
         level = _longest(until - tick)
         if not driven:
-            _advance(x, bank.F[replica.model, level], work[0])
-        _spread(P, bank.F[replica.model, level], bank.Q[replica.model, level], work)
+            advance(x, bank.F[replica.model, level], work[0])
+        spread(P, bank.F[replica.model, level], bank.Q[replica.model, level], work)
         tick += 1 << level
 
 
 @inner
-def _spread(P: Floats, F: Floats, Q: Floats, work: Floats) -> None:
-    """``P = F P F' + Q``."""
-    for last in range(2):
-        multiply(F, P, work)
-        for i in range(len(P)):
-            for j in range(len(P)):
-                P[i, j] = (work[j, i] + work[i, j]) / 2 + Q[i, j] if last else work[j, i]
-
-
-@inner
 def _fuse(x: Floats, P: Floats, h: Floats, entry: Record, row: Floats, noise: float) -> None:
-    _apply(P, row, h)
-    prior = _dot(row, h)
-    entry.innovation, entry.variance = entry.value - _dot(row, x), prior + max(noise, _LEAST_NOISE * prior)
+    apply(P, row, h)
+    prior = dot(row, h)
+    entry.innovation, entry.variance = entry.value - dot(row, x), prior + max(noise, _LEAST_NOISE * prior)
     if entry.variance > 0:
-        _add(x, entry.innovation / entry.variance, h)
+        add(x, entry.innovation / entry.variance, h)
         for i in range(len(x)):
             P[i, i] *= 1 + _MARGIN
-            _add(P[i], -h[i] / entry.variance, h)
+            add(P[i], -h[i] / entry.variance, h)
 
 
 @inner
@@ -255,30 +245,3 @@ def _longest(ticks: int) -> int:
 @inner
 def _slot(replica: Record, number: int) -> int:
     return replica.first + number % replica.size
-
-
-# The filter's own steps are copied into their callers, which for these kernels would treble the time to compile.
-
-
-@inner
-def _dot(a: Floats, b: Floats) -> float:
-    return product(a, b)
-
-
-@inner
-def _apply(A: Floats, x: Floats, result: Floats) -> None:
-    for i in range(len(A)):
-        result[i] = _dot(x, A[i])
-
-
-@inner
-def _add(x: Floats, factor: float, more: Floats) -> None:
-    for i in range(len(more)):
-        x[i] += factor * more[i]
-
-
-@inner
-def _advance(x: Floats, F: Floats, room: Floats) -> None:
-    _apply(F, x, room)
-    for i in range(len(x)):
-        x[i] = room[i]

@@ -1,5 +1,6 @@
 """The sensor, as a SimPy process."""
 
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterable
 
@@ -29,7 +30,7 @@ def make_sensor(index: int, place: int, post: Post, network: Network, log: Log) 
     if isinstance(rule, FeedbackRule):
         kind: type[SensorProcess] = ListeningSensor
     else:
-        kind = PolledSensor if port is not None and port.medium.fetches(flow) else ScanningSensor
+        kind = ScanningPolledSensor if port is not None and port.medium.fetches(flow) else ScanningSensor
     return kind(index, place, rule, network, log)
 
 
@@ -55,21 +56,27 @@ class SensorProcess:
     def load(self, block: Block) -> None:
         raise NotImplementedError
 
-    def _choose(self, block: Block) -> list[Packet]:
-        """All of a block's packets, by a rule that hears nothing from the network."""
+    def oldest_held(self) -> int | None:
+        """The tick of the oldest sample that it has chosen, and may yet hand over."""
+        return self.outbox[0].tick if self.outbox else None
+
+    def _choose(self, block: Block) -> tuple[list[int], list[bytes], list[int]]:
+        """The ticks, bodies and hand-over times of a block's packets, by a rule that hears nothing from the network."""
         sensor, index = self.sensor, self.index
         samples = Samples(block, self.place, sensor, self.step)
         chosen = self.rule.select(samples)
         if not len(chosen):
-            return []
+            return [], [], []
         self._count_clipped(samples, chosen)
-        ticks, bits, priority = samples.ticks[chosen], self.bits, sensor.priority
+        ticks = samples.ticks[chosen]
         bodies = self.network.codec.pack_all(index, self.chosen, ticks, self.rule.payloads(samples, chosen, sensor))
         self.chosen += len(chosen)
-        times = samples.times[chosen] + sensor.processing_delay
-        packets = new_packets(index, bits, priority, zip(ticks.tolist(), bodies, times.tolist(), strict=True))
-        for packet in packets if sensor.clock else ():
-            packet.sampled = packet.handed - sensor.processing_delay
+        return ticks.tolist(), bodies, (samples.times[chosen] + sensor.processing_delay).tolist()
+
+    def _packets(self, samples: Iterable[tuple[int, bytes, int]]) -> list[Packet]:
+        packets = new_packets(self.index, self.bits, self.sensor.priority, samples)
+        for packet in packets if self.sensor.clock else ():
+            packet.sampled = packet.handed - self.sensor.processing_delay
         return packets
 
     def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
@@ -88,7 +95,7 @@ class ScanningSensor(SensorProcess):
         self.clock.process(self.run())
 
     def load(self, block: Block) -> None:
-        packets = self._choose(block)
+        packets = self._packets(zip(*self._choose(block), strict=True))
         self.log(packets)
         self.outbox += packets
         self.timer.wake()
@@ -105,18 +112,12 @@ class ScanningSensor(SensorProcess):
 
 
 class PolledSensor(SensorProcess):
-    """Scans each block as it is drawn, and leaves the waiting to the channel that polls it."""
+    """Leaves the waiting to the channel that polls it."""
 
     def start(self) -> None:
         port = self.network.exits[self.index][self.sensor.node]
         port.medium.adopt(self, port)
         self.poller = port.medium.sleeper
-
-    def load(self, block: Block) -> None:
-        self._skip_to_newest()
-        if packets := self._choose(block):
-            self.outbox += packets
-            self.poller.wake()
 
     def take(self) -> Packet | None:
         """Answer a poll with the newest sample that is ready. Older ones are never sent."""
@@ -135,6 +136,41 @@ class PolledSensor(SensorProcess):
         outbox, now = self.outbox, self.clock.now
         while len(outbox) > 1 and outbox[1].handed <= now:
             outbox.popleft()
+
+
+class ScanningPolledSensor(PolledSensor):
+    """Scans each block as it is drawn. Most samples may never be asked for, so only an answer is made a packet."""
+
+    def start(self) -> None:
+        super().start()
+        self._ticks: list[int] = []
+        self._bodies: list[bytes] = []
+        self._times: list[int] = []
+        self._next = 0  # the first of those that is neither sent nor skipped
+
+    def load(self, block: Block) -> None:
+        kept = max(self._next, bisect_right(self._times, self.clock.now) - 1)
+        ticks, bodies, times = self._choose(block)
+        self._ticks, self._bodies = self._ticks[kept:] + ticks, self._bodies[kept:] + bodies
+        self._times, self._next = self._times[kept:] + times, 0
+        if ticks:
+            self.poller.wake()
+
+    def take(self) -> Packet | None:
+        newest = bisect_right(self._times, now := self.clock.now, self._next) - 1
+        if newest < self._next:
+            return None
+        packets = self._packets([(self._ticks[newest], self._bodies[newest], self._times[newest])])
+        packets[0].handed, self._next = now, newest + 1
+        self.log(packets)
+        return packets[0]
+
+    def ready_at(self) -> int | None:
+        return self._times[self._next] if self._next < len(self._times) else None
+
+    def oldest_held(self) -> int | None:
+        first = max(self._next, bisect_right(self._times, self.clock.now) - 1)
+        return self._ticks[first] if first < len(self._ticks) else None
 
 
 class ListeningSensor(SensorProcess):

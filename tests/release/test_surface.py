@@ -11,6 +11,7 @@ import typer.main
 
 import cosim
 import cosim.extend
+import cosim.gym
 from cosim.cli import application
 from cosim.scenario import kinds, tables
 from cosim.scenario.values.settings import Settings
@@ -30,6 +31,8 @@ def parameters(name, function):
 
 def python_names():
     yield from (f"name cosim.extend.{name}" for name in cosim.extend.__all__)
+    yield from (f"name cosim.gym.{name}" for name in cosim.gym.__all__)
+    yield from parameters("gym.PollingEnv", cosim.gym.PollingEnv.__init__)
     for name in cosim.__all__:
         yield f"name cosim.{name}"
         thing = getattr(cosim, name)

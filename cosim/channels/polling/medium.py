@@ -26,7 +26,7 @@ class PollingMedium(StationMedium):
         self, network: NetworkLayer, name: str, settings: AccessChannel, order: Scheduler, poll_bits: int
     ) -> None:
         super().__init__(network, name, settings)
-        self.poll_bits = poll_bits
+        self.poll_bits, self.can_fail = poll_bits, network.layout.can_fail
         self.chooser = order.start(View(network, name))
         # Polled sensors cost no events, so with these the clock mostly just moves on.
         self.polled, self.answered = Timer(self.clock, self.chooses), Timer(self.clock, self.ends)
@@ -70,6 +70,10 @@ class PollingMedium(StationMedium):
                 if self._pause() != 0:
                     continue
             turn = next(rounds)
+            if turn.bare and not self.masters:
+                turn, time = self._pass_over(turn, rounds)
+                if time > clock.now and self.polled.set(time):
+                    yield self.polled
             self.in_vain += 1
             if self.chooser is not None and turn.sensor is not None:
                 yield from self._serve(self.chooser, turn)
@@ -81,6 +85,20 @@ class PollingMedium(StationMedium):
                 yield from self.let_others_act()
             if self.in_vain >= _VAIN_ROUNDS and self.turns and self.in_vain >= _VAIN_ROUNDS * len(self.turns):
                 yield from self._back_off(self.turns)
+
+    def _pass_over(self, turn: Turn, rounds: Iterator[Turn]) -> tuple[Turn, int]:
+        """Count the polls from this turn on that find nothing, and that nothing disturbs. Return the next, and when."""
+        time = start = self.clock.now
+        until, most = self.clock.peek(), _VAIN_ROUNDS * len(self.turns or ()) - 1
+        while (bare := turn.bare) and turn.source and self.in_vain < most:
+            end, ready = time + bare.poll + bare.empty, turn.source.ready_at()
+            if end >= until or (ready is not None and ready <= time + bare.poll):
+                break
+            self.control_bits += bare.poll_bits + bare.empty_bits
+            self.in_vain += 1
+            time, turn = end, next(rounds)  # type: ignore[assignment]
+        self.busy, self.busy_until = self.busy + time - start, max(self.busy_until, time)
+        return turn, time
 
     def _serve(self, chooser: Chooser, place: Turn) -> Process:
         """A sensor's place in the round goes to whichever the scheduler chooses."""
@@ -218,7 +236,7 @@ class PollingMedium(StationMedium):
                 return 0
         soonest = None
         for source, flow in chain(self.ready, reversed(self.sources.values())):
-            time = None if routes[flow.destination][flow.node].down else source.ready_at()
+            time = None if self.can_fail and routes[flow.destination][flow.node].down else source.ready_at()
             if time is not None and (soonest is None or time < soonest):
                 soonest, self.ready = time, ((source, flow),)
                 if time <= now:
@@ -249,8 +267,16 @@ class PollingMedium(StationMedium):
                 turns.append(turn := Turn(flow, index if flow.role == SAMPLE else None, ports, source, chance))
                 if len(ports) == 1 and ports[0] is path[0] and not self.network.layout.routes_can_change:
                     turn.direct = ports[0]
+                    turn.bare = self._exchange(turn, ports[0]) if source and self._is_bare(ports[0]) else None
                 turn.takes = sum(self._takes(port, flow) for port in ports)
         return turns
+
+    def _is_bare(self, port: Port) -> bool:
+        """Whether a poll over a port draws nothing, and only takes whole nanoseconds and bits."""
+        network, link = self.network, port.link
+        back = network.layout.links.get((link.target, link.source), link)
+        is_plain = not (self.chooser or self.meter or network.rounds or self.can_fail)
+        return is_plain and self.all_inward and port.delays is None and back.loss == 0
 
     def _takes(self, port: Port, flow: Flow) -> float:
         """The mean nanoseconds that a turn spends on one link."""

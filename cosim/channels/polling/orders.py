@@ -5,9 +5,8 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from cosim.channels.polling.scheduler import Chooser, Scheduler, Turn, View
+from cosim.channels.polling.scheduler import Chooser, Scheduler, Turn, View, time_of
 from cosim.network.medium import NetworkLayer, Sink
-from cosim.numerics.sampling import last_sample, sample_time
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Setup
 from cosim.scheduling.whittle import Index, indices_of
@@ -59,11 +58,7 @@ def _ages(sink: Sink, setup: Setup, turns: list[Turn], _: list[Turn]) -> Sequenc
     newest = sink.newest_ticks()
     for turn in turns:
         if turn.sensor is not None and (tick := newest[turn.sensor]) != turn.sampled[0]:
-            time, timing = int(tick) * setup.step + setup.sensors[turn.sensor].slack, setup.sensors[turn.sensor].timing
-            turn.sampled = (
-                tick,
-                int(sample_time(*timing, last_sample(*timing, time))) if setup.off_ticks or setup.has_clocks else time,
-            )
+            turn.sampled = tick, time_of(setup, turn.sensor, int(tick))
     return [-turn.sampled[1] for turn in turns]
 
 

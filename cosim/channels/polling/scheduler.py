@@ -10,13 +10,14 @@ import simpy
 from numpy.typing import NDArray
 
 from cosim.errors import SimulationError
+from cosim.events.timers import Sleeper
 from cosim.network.medium import Covariances, NetworkLayer
 from cosim.network.port import Port, Source
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.routing.flows import Flow
 from cosim.scenario.kinds import Kind
-from cosim.scenario.setup import Sensor
+from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.settings import shown
 
@@ -42,6 +43,7 @@ class Turn:
     chance: float = 1.0  # that a turn gets a packet through, by the links' mean losses
     takes: float = 0.0  # nanoseconds, on average
     direct: Port | None = None  # its only port, if it starts there for good
+    bare: Exchange | None = None  # over that, if its poll in vain can simply be counted
     exchanges: dict[Port, Exchange] = field(default_factory=dict)  # by hop
     due: int = 0  # before this time, it cannot have a sample that it did not have when it last answered
     answered: bool = False  # in its present turn
@@ -62,6 +64,14 @@ def next_sample(sensor: Sensor, now: int) -> int:
     return int(sample_time(*sensor.timing, number + 1)) + sensor.processing_delay
 
 
+def time_of(setup: Setup, sensor: int, tick: int) -> int:
+    """When the sample that is read at a tick was taken."""
+    if not (setup.off_ticks or setup.has_clocks):
+        return tick * setup.step
+    timing = setup.sensors[sensor].timing
+    return int(sample_time(*timing, last_sample(*timing, tick * setup.step + setup.sensors[sensor].slack)))
+
+
 class View:
     """What the sink knows when it chooses. Arrays go by `sensors`, and each is worked out when it is read."""
 
@@ -71,14 +81,19 @@ class View:
         self._network, self._medium = network, medium
         self._turns: dict[int | None, Turn] = {}
         self._planned: list[Turn] = []
+        self._newest = [-1] * len(network.layout.setup.sensors)  # the ticks that `_sampled` is of
         self.memory: dict[Any, Any] = {}
 
     @cached_property
-    def _indices(self) -> Ints:
+    def _indices(self) -> list[int]:
         layout = self._network.layout
         flows = layout.flows[: len(layout.setup.sensors)]
         crosses = [any(link.medium == self._medium for link in layout.route(flow)) for flow in flows]
-        return np.flatnonzero(np.array(crosses) | layout.routes_can_change)
+        return np.flatnonzero(np.array(crosses) | layout.routes_can_change).tolist()
+
+    @cached_property
+    def _sampled(self) -> Ints:
+        return np.zeros(len(self._indices), dtype=np.int64)
 
     @cached_property
     def sensors(self) -> tuple[Sensor, ...]:
@@ -96,25 +111,29 @@ class View:
     @property
     def ages(self) -> Floats:
         """The seconds since each one's newest received sample was taken, or else since the start."""
-        setup, ticks = self._network.layout.setup, self._network.sink.newest_ticks()[self._indices]
-        times = ticks * setup.step - setup.leads(self._indices, ticks) if setup.off_ticks else ticks * setup.step
-        return (self._network.clock.now - np.maximum(times, 0)) / SECOND
+        newest, sampled = self._network.sink.newest_ticks().tolist(), self._sampled
+        if newest != self._newest:
+            for place, index in enumerate(self._indices):
+                if newest[index] != self._newest[index]:
+                    sampled[place] = time_of(self._network.layout.setup, index, newest[index])
+            self._newest = newest
+        return (self._network.clock.now - sampled) / SECOND
 
     @property
     def ready(self) -> NDArray[np.bool_]:
         """Whether each may have a sample that it did not have when it last answered."""
         now = self._network.clock.now
-        return np.array([turn is not None and turn.due <= now for turn in map(self._turns.get, self._indices.tolist())])
+        return np.array([turn is not None and turn.due <= now for turn in map(self._turns.get, self._indices)])
 
     @property
     def delivery(self) -> Floats:
         """The chance that a poll of each brings its sample, by the links' mean losses."""
-        return np.array([turn.chance if turn else 0.0 for turn in map(self._turns.get, self._indices.tolist())])
+        return np.array([turn.chance if turn else 0.0 for turn in map(self._turns.get, self._indices)])
 
     @property
     def benefits(self) -> Floats:
         """By how much each one's newest sample would cut the weighted covariance."""
-        return np.array(self._network.sink.benefits(self._indices.tolist()))
+        return np.array(self._network.sink.benefits(self._indices))
 
     @property
     def variances(self) -> Floats:
@@ -127,18 +146,18 @@ class View:
         return self._reader.covariance(self.sensors[sensor].plant)
 
     def _turn(self, choice: Any, who: str) -> Turn | None:
-        if choice is None:
-            return None
         try:
-            place = -1 if isinstance(choice, bool) else operator.index(choice)
+            place = -1 if choice is True or choice is False else operator.index(choice)
         except TypeError:
+            if choice is None:
+                return None
             place = -1
         if not 0 <= place < len(self.sensors):
             raise SimulationError(
                 f"{who} chose {shown(choice)} at {self.time:g} s. Choose a sensor by its place, a whole number from 0 "
                 f"to {len(self.sensors) - 1}."
             )
-        return self._turns.get(int(self._indices[place]))
+        return self._turns.get(self._indices[place])
 
     def _follow(self, turns: list[Turn]) -> None:
         if turns is not self._planned:
@@ -182,3 +201,31 @@ class _Own(Chooser):
     def choose(self, turns: list[Turn], place: Turn) -> Turn | None:
         self.view._follow(turns)
         return self.view._turn(self.scheduler.choose(self.view), self.name)
+
+
+class Remote(Scheduler):
+    """Leaves each choice to someone outside the run. No scenario can name it."""
+
+    def start(self, view: View) -> Chooser:
+        return RemoteChooser(view)
+
+
+class RemoteChooser(Chooser):
+    """While it `is_waiting`, the clock must not be stepped."""
+
+    def __init__(self, view: View) -> None:
+        self.view, self.is_waiting = view, False
+        self._sleeper = Sleeper(view._network.clock, 0)
+        self._chosen: Turn | None = None
+
+    def ask(self, turns: list[Turn]) -> simpy.Event:
+        self.view._follow(turns)
+        self.is_waiting = True
+        return self._sleeper.sleep()
+
+    def answer(self, choice: int) -> None:
+        self._chosen, self.is_waiting = self.view._turn(choice, "The agent"), False
+        self._sleeper.wake_at_once()
+
+    def choose(self, turns: list[Turn], place: Turn) -> Turn | None:
+        return self._chosen
