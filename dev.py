@@ -62,7 +62,7 @@ def floors() -> list[str]:
     extras = project["optional-dependencies"]
     return [
         each.replace(">=", "==")
-        for each in project["dependencies"] + extras["cluster"] + extras["test"]
+        for each in project["dependencies"] + extras["cluster"] + extras["gym"] + extras["test"]
         if ">=" in each
     ]
 
