@@ -22,7 +22,7 @@ from cosim.scenario.values.fields import exact
 from cosim.scenario.values.settings import shown
 from cosim.study.results import Manifest, Results
 from cosim.study.running.executors import whole
-from cosim.study.statistics.ranking import rivals
+from cosim.study.statistics.ranking import ranking_table, rivals
 
 RANKING, INTERVALS, BOTH, CAP, UNRANKED = "ranking", "intervals", "ranking or intervals", "cap", "nothing ranked"
 USUAL_CAP = 200
@@ -84,7 +84,18 @@ def reason_to_stop(results: Results, precision: Precision) -> str | None:
     if results.manifest["certain"]:
         return INTERVALS
     reason = why_settled(results.ranking, rivals(results.manifest), precision.share)
+    if reason in (RANKING, BOTH):
+        overall = why_settled(*_under_each_condition(results), precision.share)
+        reason = overall and (reason if overall == reason else BOTH)
     return reason or (CAP if results.manifest["replications"] >= precision.cap else None)
+
+
+def _under_each_condition(results: Results) -> tuple[pd.DataFrame, list[list[int]]]:
+    """The verdict lets all the settings of all policies compete, so that ranking must be settled too."""
+    manifest = results.manifest.copy()
+    manifest["swept"] = {key: {**each, "shared": each["condition"]} for key, each in manifest["swept"].items()}
+    flaws = results.ranking["unranked"].dropna().to_dict()
+    return ranking_table(manifest, results.runs, flaws), rivals(manifest)
 
 
 def account(manifest: Manifest) -> str:

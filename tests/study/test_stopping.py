@@ -95,3 +95,12 @@ def test_stopping_early_flatters_nothing_but_would_without_the_correction():
     assert stopped_studies([1, 1], 0.1, 0.02, corrected=False)[0] > 0.1
     for setting in (([1, 1], 0.1, 0.02), ([1] * 4, 0.1, 0.02), ([0.95, 1], 0.1, 0.02), ([1], 0.5, 0.15)):
         assert max(stopped_studies(*setting)) < 0.05
+
+
+def test_the_best_of_all_settings_must_be_clear_too(walk):
+    """At each phase the prompt policy is clearly better, but which phase suits it is a matter of chance."""
+    walk |= {"policies": {"prompt": {}, "late": {"channels.bus.delay": 0.2}}, "duration": 60}
+    walk["sweep"] = {"sensors.probe.phase": [0, "50 ms"]}
+    study = cosim.compare(walk, precision=1e-4, max_replications=5, workers=1)
+    assert study.ranking["beaten"].tolist() == [False, False, True, True]
+    assert study.manifest["stopping"]["reason"] == "cap"

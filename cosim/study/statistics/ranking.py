@@ -43,9 +43,9 @@ def by_variant(manifest: Manifest, runs: pd.DataFrame, metric: str) -> Floats:
     return np.vstack([values, values]) if manifest["certain"] and len(values) == 1 else values
 
 
-def rivals(manifest: Manifest, as_one: bool = False) -> list[list[int]]:
+def rivals(manifest: Manifest) -> list[list[int]]:
     """For each point of the study's sweep, the places of the variants that compete there."""
-    shared = [key for key, swept in manifest["swept"].items() if swept["shared"] and not as_one]
+    shared = [key for key, swept in manifest["swept"].items() if swept["shared"]]
     points = defaultdict(list)
     for place, variant in enumerate(manifest["variants"]):
         points[tuple(map(variant["point"].get, shared))].append(place)
@@ -53,11 +53,11 @@ def rivals(manifest: Manifest, as_one: bool = False) -> list[list[int]]:
 
 
 def ranking_table(
-    manifest: Manifest, runs: pd.DataFrame, tails: Mapping[int, str], metric: str | None = None, *, as_one: bool = False
+    manifest: Manifest, runs: pd.DataFrame, tails: Mapping[int, str], metric: str | None = None
 ) -> pd.DataFrame:
     """A row for each variant, in their order, without the keys. docs/studies.md describes the columns.
 
-    `tails` says, by their places, which variants have no mean or no interval. `as_one` lets all sweep points compete.
+    `tails` says, by their places, which variants have no mean or no interval.
     `metric` is by default the study's objective.
     """
     column = COLUMNS[metric] if metric else objective_of(manifest)
@@ -70,7 +70,7 @@ def ranking_table(
         **dict.fromkeys(np.flatnonzero(diverged).tolist(), DIVERGED),
     }
     policies = [variant["policy"] for variant in manifest["variants"]]
-    table = rank(values, rivals(manifest, as_one), policies, flaws, column.more_is_better, confidence_of(manifest))
+    table = rank(values, rivals(manifest), policies, flaws, column.more_is_better, confidence_of(manifest))
     table.insert(0, "metric", pd.Series([column.name] * len(table), dtype=TEXT))
     return table.assign(n=np.minimum(table["n"], manifest["replications"]), diverged=diverged.astype(np.int64))
 
