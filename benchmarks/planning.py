@@ -3,11 +3,13 @@
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import cosim
+from benchmarks.timing import race
 from cosim.queueing.queues import periodic_sojourn
 from cosim.scenario.scenario import variants
 
@@ -87,6 +89,32 @@ def closed_forms() -> Iterator[Row]:
         yield f"planned error against a closed form: {what}", f"{plan.planned_mse / age - 1:+.4%}", "within 1%"
 
 
+def masses(count: int, *, on_a_bus: bool) -> cosim.Scenario:
+    """Different plants, each with a sensor of its own."""
+    random = np.random.default_rng(1)
+    draws = zip(
+        random.uniform(1, 50, count), random.uniform(0.5, 3, count), 10 ** random.uniform(-2, 0, count), strict=True
+    )
+    plants = {f"p{i}": {"A": [[0, 1], [-spring, -damper]], "Q": Q} for i, (spring, damper, Q) in enumerate(draws)}
+    sensors = {f"s{name}": {"plant": name, "C": [[1, 0]], "R": 1e-4, "period": "40 ms", "range": 20} for name in plants}
+    channels = {"bus": {"kind": "queue", "bitrate": 500 * count}} if on_a_bus else None
+    return cosim.load(
+        {"duration": 100, "warmup": 50, "step": "10 ms", "plants": plants, "sensors": sensors, "channels": channels}
+    )
+
+
+def many_plants() -> Iterator[Row]:
+    for on_a_bus, where in ((False, "within a budget"), (True, "on a loaded bus")):
+        budgets = {count: {} if on_a_bus else {"budget": 253 * count} for count in (5, 50)}
+        plans = (
+            partial(cosim.plan, masses(count, on_a_bus=on_a_bus), "allocation", **RANGES, **own)
+            for count, own in budgets.items()
+        )
+        (few, _), (many, plan) = race(*plans, rounds=1 if on_a_bus else 3)
+        measured = f"{many / few:.1f} times ({many:.1f} s; {plan._proposal.method})"
+        yield f"allocation for 50 independent plants {where}, beside 5", measured, "at most 30 times"
+
+
 def measure() -> list[Row]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cosim.CosimWarning)
@@ -107,7 +135,7 @@ def measure() -> list[Row]:
             seconds = time.process_time() - start
         rows.append(("allocation of 20 sensors on 10 states, CPU time", f"{seconds:.1f} s", "about 10 s"))
         rows.append(("its error against the greedy search's", f"{errors['auto'] / errors['greedy'] - 1:+.2%}", "below"))
-        return [*rows, *gaps(), *closed_forms()]
+        return [*rows, *many_plants(), *gaps(), *closed_forms()]
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 HERE = Path(__file__).parent
-PARTS = ("papers", "channels", "congestion", "demo")
+PARTS = ("papers", "channels", "congestion", "control", "demo")
 OPENING = """# Results
 
 `python3 dev.py results` regenerates this page and every table and figure beside it. Nothing here is typed in but the

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError, located
 from cosim.files.text.documents import read_document, to_toml, write_atomically
 from cosim.planning.base import Proposal
+from cosim.planning.unchanged import margins_of
 from cosim.scenario import kinds
 from cosim.scenario.overrides import pinning
 from cosim.scenario.scenario import Variant, from_document, variants
@@ -22,6 +24,7 @@ from cosim.scenario.values.inputs import Inputs
 from cosim.scenario.values.keys import join, split
 from cosim.scenario.values.plain import plain
 from cosim.study.cases import propose
+from cosim.study.running.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,13 +44,28 @@ class Plan:
     scenario: Scenario  # the one policy at the one sweep point, with the overrides applied
     _proposal: Proposal
 
+    @property
+    def planned_cost(self) -> float:
+        """That of the loops. It is NaN if there are none."""
+        return float(self._proposal.planned_cost)
+
+    @cached_property
+    def margins(self) -> "DataFrame | None":
+        """The delays and the loss that keep each linear loop stable in the mean square, if there is any."""
+        return self._margins(None)
+
+    def _margins(self, most: int | None) -> "DataFrame | None":
+        with one_blas_thread():
+            return margins_of(variants(self.scenario)[0].setup, most)
+
     def __repr__(self) -> str:
         from cosim.report.plans import shown_overrides
 
         values = [f"{key} = {value}" for key, value in shown_overrides(self.overrides).items()]
         shown = ", ".join(values[:6]) + (f" and {len(values) - 6} more" if values[6:] else "")
         error = "" if math.isnan(self.planned_mse) else f"; planned_mse {self.planned_mse:.6g}"
-        return f"<Plan {self.kind!r} for {self.scenario.name!r}: {shown}{error}>"
+        cost = "" if math.isnan(self.planned_cost) else f"; planned_cost {self.planned_cost:.6g}"
+        return f"<Plan {self.kind!r} for {self.scenario.name!r}: {shown or 'no change'}{error}{cost}>"
 
     def _repr_html_(self) -> str:
         from cosim.report import plans

@@ -55,7 +55,7 @@ class Run:
         from cosim.study.frames import runs_table
 
         records = {(0, self._job.replication): self._record}
-        return runs_table(self._design().keys(), records, [self._case.answer.planned_mse]).iloc[0].rename(None)
+        return runs_table(self._design().keys(), records, [self._case.answer.planned]).iloc[0].rename(None)
 
     @cached_property
     def plants(self) -> "DataFrame":

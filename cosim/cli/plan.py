@@ -9,13 +9,15 @@ from cosim.cli import console, options
 from cosim.cli.options import File, Overwrite, Policy, Settings
 from cosim.scenario.values.keys import assignment, join, split
 
+_MOST_LOOPS = 6  # whose margins are shown
+
 
 def plan(
     file: File,
     policy: Policy = None,
     kind: Annotated[
         str | None,
-        typer.Option("--kind", metavar="KIND", help="allocation, sampling_rate, schedule or threshold."),
+        typer.Option("--kind", metavar="KIND", help="allocation, forecast, sampling_rate, schedule or threshold."),
     ] = None,
     out: Annotated[
         Path | None,
@@ -24,7 +26,7 @@ def plan(
     settings: Settings = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Choose periods, bits, a schedule or thresholds, without simulating.
+    """Choose periods, bits, a schedule or thresholds, or forecast a scenario as it is, without simulating.
 
     It runs a policy's own plan, or the planner that --kind names. The planner's keys go in as --set plan.budget=500.
     With --out it writes planned.toml, which runs as it is, with the candidates and their figure.
@@ -46,6 +48,7 @@ def plan(
         options.require_writable(out.parent if out.suffix.lower() in (".toml", ".json") else out)
     with console.progress("Planning"):
         found = plan_with(file, others, policy, own)
+        margins = found._margins(_MOST_LOOPS)
     for text in found.warnings:
         console.warn(text)
 
@@ -57,6 +60,9 @@ def plan(
         console.say()
     for line in lines:
         console.say(line)
+    if margins is not None:
+        console.say()
+        console.show(plans.margins(margins, is_cut=len(margins) == 2 * _MOST_LOOPS))
     console.say()
     console.tell(plans.verdict(found._proposal), "bold")
     if out is not None:

@@ -28,6 +28,7 @@ SUMMARY_COLUMNS = (
     "energy",
     "first_death",
     "cost",
+    "planned_cost",
     "iae",
     "loop_delay",
     "diverged",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from cosim.planning.forecast import Forecaster
 from cosim.queueing.laws import delay_law
 from cosim.routing.layout import Layout
 from cosim.routing.links import LossModel
@@ -9,7 +10,7 @@ from cosim.scenario.graph import some
 from cosim.scenario.setup import PlantSetup, Setup
 
 
-def caveats(setup: Setup, *, channels: bool = True) -> list[str]:
+def caveats(setup: Setup, forecaster: Forecaster, *, channels: bool = True) -> list[str]:
     """A warning for each thing in a planned setup that its forecast leaves out."""
     notes = []
     if unknown := [each.name for each in setup.sensors if each.trigger.share_sent(each) is None]:
@@ -18,18 +19,20 @@ def caveats(setup: Setup, *, channels: bool = True) -> list[str]:
         notes.append(f"{some(drifting)} given `drift` or `jitter`, but the plan assumes perfect clocks.")
     if smart := [each.name for each in setup.sensors if each.trigger.sends_estimates]:
         notes.append(f"{some(smart)} sending estimates, but the plan assumes plain samples.")
-    notes += dict.fromkeys(note for plant in setup.plants for note in _plant_caveats(plant))
+    loops = {part.plant for part in forecaster.parts if part.loop}
+    notes += dict.fromkeys(note for plant in setup.plants for note in _plant_caveats(plant, plant.name in loops))
     if setup.outages or (setup.energy and setup.energy.battery):
         notes.append("The plan assumes that no node or link ever goes down.")
     return notes + (_channel_caveats(Layout(setup)) if channels else [])
 
 
-def _plant_caveats(plant: PlantSetup) -> Iterator[str]:
+def _plant_caveats(plant: PlantSetup, is_loop: bool) -> Iterator[str]:
+    """A loop's equations have the plant and the filter's model apart."""
     if (late := getattr(plant.estimator, "late", "replay")) != "replay":
         yield f"The plan assumes that late packets are replayed, but `estimator.late` is {late!r}."
     if "horizon" in plant.estimator.model_fields_set:
         yield "The plan assumes that no packet is older than `estimator.horizon`."
-    if plant.estimator.model or plant.dynamics.disturbance is not None:
+    if not is_loop and (plant.estimator.model or plant.dynamics.disturbance is not None):
         yield "The plan assumes that the filter's model is right, so it forecasts `predicted_mse`, not `mse`."
     if plant.kind.natural_duration() is not None:
         yield "The plan assumes that the recording follows the model, and leaves out its gaps and its own noise."

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Simulate = Callable[[Setup, int], Mapping[str, Any]]  # runs a replication, and gives the columns of its `sensors` table
+LABELS = {"mse": "mean squared error", "planned_cost": "cost", "objective": "cost plus error"}  # by column
 
 
 class Infeasible(ScenarioError):
@@ -48,6 +49,7 @@ class Proposal:
     front: "DataFrame | None" = None  # the candidates that no other beats in both bit rate and error
     curve: Curve | None = None
     method: str = ""  # how the answer was found, in a few words
+    planned_cost: float = math.nan  # of the loops, if there are any
 
 
 class Planner(Kind):

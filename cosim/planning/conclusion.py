@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from cosim.numerics.arrays import Floats
 from cosim.numerics.riccati.solver import Cycle
 from cosim.numerics.streams import Streams
 from cosim.planning.forecast import FINAL, Forecast, Forecaster
-from cosim.planning.network import Packets
+from cosim.planning.loops.assumptions import loop_caveats
+from cosim.planning.packets import Packets
 from cosim.planning.part import Part
 from cosim.planning.refusals import Advice, explain
 from cosim.queueing.transit import Transit
@@ -20,19 +23,48 @@ _MOST_PARTS = 64  # that are looked at closely. They stand for the rest.
 _MOST_REPLAYED, _REPLAY_SECONDS = 160_000, 0.6  # samples, and the effort that they may take
 
 
-def conclude(forecaster: Forecaster, sensors: Sequence[Sensor], advice: Advice) -> tuple[float, list[str]]:
-    """The planned error of the chosen sensors, and any warning about it."""
+class Conclusion(NamedTuple):
+    mse: float
+    cost: float  # NaN if there is no loop
+    notes: list[str]
+
+
+def conclude(forecaster: Forecaster, sensors: Sequence[Sensor], advice: Advice) -> Conclusion:
+    """What to expect of the chosen sensors, and any warning about it."""
     forecast = forecaster(sensors, FINAL)
-    if not math.isfinite(forecast.mse):
+    if not math.isfinite(forecast.objective):
         raise explain(forecaster, sensors, forecast, advice)
-    errors, notes = sharpened(forecaster, sensors, forecast)
-    return forecast.mse + float((errors - forecast.errors).sum()), notes
+    forecast, notes = concluded(forecaster, sensors, forecast)
+    return Conclusion(forecast.mse, forecaster.figures(forecast).get("planned_cost", math.nan), notes)
 
 
-def sharpened(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast) -> tuple[Floats, list[str]]:
-    """Each part's error in a finite forecast, mended where the formula is only close, and any warning."""
+def concluded(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast) -> tuple[Forecast, list[str]]:
+    """A finite forecast, mended where the formula is only close, and any warning about it."""
+    errors, notes = _sharpened(forecaster, sensors, forecast)
+    objective = forecast.objective + float(
+        np.nansum(errors[np.isnan(forecast.costs)] - forecast.errors[np.isnan(forecast.costs)])
+    )
+    return replace(forecast, objective=objective, errors=errors), notes + doubts_about(forecaster, forecast)
+
+
+def doubts_about(forecaster: Forecaster, forecast: Forecast | None) -> list[str]:
+    """Where the loops lie outside what is forecast of them."""
+    network = forecaster.network
+    if not network.controllers.of or (forecast and not forecast.loops):
+        return []
+    candidates = {
+        part.plant: own for part, own in zip(forecaster.parts, forecast.loops if forecast else (), strict=False)
+    }
+    loops = [(own, candidates.get(own.only.name)) for own, _ in forecaster.setup.by_plant if own.only.controller]
+    queues = bool(forecast and forecast.queues)
+    return loop_caveats(network.layout, loops, forecast.doubts if forecast else (), queues=queues)
+
+
+def _sharpened(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast) -> tuple[Floats, list[str]]:
     errors, phases = forecast.errors.copy(), forecast.phases or (forecast,)
-    heard = [index for index, (table, _) in enumerate(phases[0].packets) if len(table.ticks)]
+    heard = [
+        index for index, (table, _) in enumerate(phases[0].packets) if len(table.ticks) and errors[index] < math.inf
+    ]
     if not heard:
         return errors, []
     close = heard[:: -(-len(heard) // _MOST_PARTS)]
@@ -42,7 +74,7 @@ def sharpened(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forec
         part, packets = forecaster.parts[index], [each.packets[index] for each in phases]
         cycles = [part.cycle(sensors, table, transit.delivery) for table, transit in packets]
         is_chancy = (forecaster.network.jitters or cycles[0].delivery.min() < 1) and packets[0].transit.weights is None
-        if is_chancy and _draws_settle(part, cycles[0], packets[0].transit):
+        if is_chancy and not part.loop and _draws_settle(part, cycles[0], packets[0].transit):
             draws = (
                 _replays(part, *each, len(phases), len(close), random) for each in zip(cycles, packets, strict=True)
             )
@@ -56,7 +88,9 @@ def sharpened(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forec
     # Drawn fates replace the formula where they show it to be off, beyond their own noise.
     off = np.sum(list(offs.values()), axis=0)
     if offs and np.isfinite(off).all() and abs(off.mean()) > 3 * off.std(ddof=1) / math.sqrt(len(off)):
-        errors[np.setdiff1d(heard, close)] *= 1 + off.mean() / (errors[close].sum() or 1.0)
+        errors[[index for index in set(heard) - set(close) if not forecaster.parts[index].loop]] *= 1 + off.mean() / (
+            errors[close].sum() or 1.0
+        )
         errors[list(offs)] += [each.mean() for each in offs.values()]
     if not abs(excess * scale) > (0.02 * errors.sum() or rounding):
         return errors, []

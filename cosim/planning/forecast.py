@@ -1,4 +1,4 @@
-"""The error that a set of sensors will have on a scenario's network, without simulating it."""
+"""The error and the cost that a set of sensors will have on a scenario's network, without simulating it."""
 
 import math
 from bisect import bisect_left
@@ -14,8 +14,11 @@ from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
 from cosim.numerics.riccati.solver import Cycle
 from cosim.planning.alignments import STEADY, drawn_phases, lattice_phases
-from cosim.planning.network import Network, Packets
-from cosim.planning.part import Part, parts_of
+from cosim.planning.loops.loop import Candidate
+from cosim.planning.loops.solver import CLOSELY, ROUGHLY, Doubt
+from cosim.planning.network import Group, Network, Outcome
+from cosim.planning.packets import Packets
+from cosim.planning.part import Part, planned_parts
 from cosim.planning.timetable import slips, timetable
 from cosim.queueing.models import DelayModel
 from cosim.scenario.setup import Sensor, Setup
@@ -27,64 +30,107 @@ _SURE, _PATIENCE = 0.0015, 3.0  # the standard error at which a final mean over 
 
 @dataclass(frozen=True)
 class Forecast:
-    mse: float  # infinite if the error does not settle
+    objective: float  # the cost of each loop, plus the error of each other part; infinite if any does not settle
     load: float = 0.0  # on the busiest medium
     delay: float = math.nan  # nanoseconds from sample to arrival, on average
     delivery: float = math.nan
     refusal: ScenarioError | None = None  # from a channel that cannot carry these packets at all
     errors: Floats = field(default_factory=lambda: np.zeros(0))  # of each part, if the network carries the packets
-    packets: Sequence[Packets] = ()  # of each part, unless it is a mean over phases
+    costs: Floats = field(default_factory=lambda: np.zeros(0))  # likewise, and NaN for a part that is no loop
+    packets: Sequence[Packets] = ()  # the samples of each part, unless it is a mean over phases
+    loops: Sequence[Candidate | None] = ()  # of each part, at the first phases tried
+    doubts: frozenset[Doubt] = frozenset()
     drawn: bool = False  # whether it rests on draws, so that more effort would sharpen it
     varies: bool = False  # whether a packet's delay is random
+    queues: bool = False  # whether any wait in a queue is random
     phases: tuple["Forecast", ...] = ()  # in continuous time, some of those at single phases of which it is the mean
+
+    @property
+    def objectives(self) -> Floats:
+        return np.where(np.isnan(self.costs), self.errors, self.costs)
+
+    @property
+    def mse(self) -> float:
+        return self.objective if np.isnan(self.costs).all() else float(self.errors.sum())
 
 
 class Forecaster:
     """Forecasts for variations on one setup's sensors. With `perfect`, each sample gives the whole state exactly.
 
-    Its `tick` is the stated step, or in continuous time a nanosecond.
+    With `costs`, linear loops are judged by their cost. Its `tick` is the stated step, or in continuous time 1 ns.
     """
 
-    def __init__(self, setup: Setup, *, model: DelayModel | None = None, perfect: bool = False) -> None:
-        self.setup, self.tick = setup, setup.grid
-        self.network, self.parts = Network(setup, model), parts_of(setup, perfect=perfect)
-        self._groups = [part.sensors for part in self.parts]
+    def __init__(
+        self, setup: Setup, *, model: DelayModel | None = None, perfect: bool = False, costs: bool = True
+    ) -> None:
+        self.setup, self.tick, self.network = setup, setup.grid, Network(setup, model)
+        self.parts = planned_parts(setup, perfect=perfect, loops=self.network.layout if costs and not perfect else None)
+        self._groups = [part.group for part in self.parts]
+        loops = sum(part.loop is not None for part in self.parts)
+        self.column = "mse" if not loops else "planned_cost" if loops == len(self.parts) else "objective"
         self._errors: list[float] = []
         self._solved: dict[int, float] = {}
         # The effort so far, in about seconds. It is counted and not timed, so that every machine plans alike.
         self.work = 0.0
 
     def __call__(self, sensors: Sequence[Sensor], effort: int = ROUGH) -> Forecast:
-        """The steady mean of the filters' own error, over ticks or over continuous time."""
-        if (phased := self._alignments(sensors, effort)) is None:
-            return self._forecast(sensors, effort)
+        """The steady means, over ticks or over continuous time."""
+        senders = self.network.controllers.senders(sensors)
+        if (phased := self._alignments(senders, effort)) is None:
+            return self._forecast(senders, effort)
         own, apart = max(effort // (math.isqrt(effort) // 16), ROUGH // 2), self.setup.continuous_time
         limit, batches, first = self.work + _PATIENCE, list[Floats](), list[Forecast]()
         while phased:
             each = [self._forecast(one, own, apart * (len(batches) * len(phased) + i)) for i, one in enumerate(phased)]
-            if unsettled := [one for one in each if one.mse == math.inf]:
+            if unsettled := [one for one in each if one.objective == math.inf]:
                 return replace(unsettled[0], drawn=True)
-            batches.append(np.mean([(one.mse, one.delay, *one.errors) for one in each], axis=0))
-            first, errors = first or each, np.array(batches)[:, 0]
-            unsure = len(batches) < 4 or errors.std(ddof=1) > _SURE * errors.mean() * math.sqrt(len(batches))
+            batches.append(np.mean([(one.objective, one.delay, *one.errors, *one.costs) for one in each], axis=0))
+            first, sums = first or each, np.array(batches)[:, 0]
+            unsure = len(batches) < 4 or sums.std(ddof=1) > _SURE * sums.mean() * math.sqrt(len(batches))
             more = apart and effort >= FINAL and self.work < limit and unsure
-            phased = self._alignments(sensors, effort, len(batches)) if more else None
+            phased = self._alignments(senders, effort, len(batches)) if more else None
         means, phases = np.mean(batches, axis=0), tuple(first[:16] if apart else ())
-        mse, delay = self._tied(means[0]), float(means[1])
-        return replace(first[0], mse=mse, delay=delay, errors=means[2:], packets=(), drawn=True, phases=phases)
+        (errors, costs), doubts = means[2:].reshape(2, -1), frozenset().union(*(one.doubts for one in first))
+        mean = replace(first[0], objective=self._tied(means[0]), delay=float(means[1]), errors=errors, costs=costs)
+        return replace(mean, packets=(), doubts=doubts, drawn=True, phases=phases)
+
+    def figures(self, forecast: Forecast) -> dict[str, float]:
+        """For a table of candidates, whose `column` is the objective."""
+        if self.column == "mse":
+            return {"mse": forecast.objective}
+        cost = float(np.nansum(forecast.costs)) if len(forecast.costs) else math.inf
+        return {"mse": forecast.mse, "planned_cost": cost, self.column: forecast.objective}
 
     def only(self, part: Part, waits: Floats | None = None) -> Self:
         """The forecaster of one part's sensors. See `Network.only` for `waits`."""
         alone = copy(self)
-        alone.network = self.network.only(part.sensors, waits)
-        alone.setup, alone._groups = alone.network.setup, [np.arange(len(part.sensors))]
-        alone.parts, alone.work, alone._errors = [part.copied(part.setup, alone._groups[0])], 0.0, []
+        alone.network = self.network.only(part.group, part.plant, waits)
+        alone.setup, alone.parts = alone.network.setup, [part.copied(part.setup, np.arange(len(part.sensors)))]
+        alone._groups, alone.work, alone._errors = [alone.parts[0].group], 0.0, []
         return alone
 
+    def waits(self, sensors: Sequence[Sensor], forecast: Forecast) -> list[Floats]:
+        """For each part and each of its sources, how much longer than the least its packets take on average."""
+        network, count = self.network, len(sensors)
+        delays = np.append(self.by_sensor(sensors, forecast)[0], np.zeros(len(network.commands)))
+        delays[:count] -= [sensor.processing_delay for sensor in sensors]
+        for part, candidate in zip(self.parts, forecast.loops, strict=False):
+            if part.loop and candidate and (runs := candidate.traffic.runs):
+                means = np.mean([[delay.mean for delay in own] for _, own in runs], axis=0)
+                delays[network.sources_of(part.group)[len(part.sensors) :]] = means - part.loop.processing
+        waits = np.nan_to_num(delays - network.least_delays(sensors)).clip(min=0)
+        return [waits[network.sources_of(group)] for group in self._groups]
+
     def unloaded(self, sensors: Sequence[Sensor]) -> float:
-        """The error if packets neither waited nor took airtime, which no real channel can beat."""
+        """The objective if packets neither waited nor took airtime. No real channel gives less error."""
         network = self.network
-        return self._at_delays(sensors, network.propagation * (not network.jitters), network.delivery)
+        return self._at_delays(sensors, self._groups, network.propagation * (not network.jitters), network.delivery)
+
+    def when_idle(self, sensors: Sequence[Sensor]) -> Forecast:
+        """If no packet waited."""
+        network, senders = self.network, self.network.controllers.senders(sensors)
+        outcome = network.at_delays(senders, self._groups, ROUGH // 8, network.least_delays(senders), network.delivery)
+        return self._judged(senders, outcome, ROUGH)
 
     def lifted(self, sensors: Sequence[Sensor], length: int) -> float:
         """The error predicted `length` ticks ahead from the start of a cycle, with no delay and no loss."""
@@ -108,7 +154,7 @@ class Forecaster:
             delays, delivery = np.mean([self.by_sensor(sensors, each) for each in forecast.phases], axis=0)
             return delays, delivery
         delays, delivery = np.full(len(sensors), forecast.delay), np.full(len(sensors), forecast.delivery)
-        for group, packets in zip(self._groups, forecast.packets, strict=False):
+        for (group, _), packets in zip(self._groups, forecast.packets, strict=False):
             sent = packets.table.sensors
             counts = np.maximum(np.bincount(sent, minlength=len(group)), 1)
             delays[group] = np.bincount(sent, packets.mean_delays(), len(group)) / counts
@@ -123,7 +169,8 @@ class Forecaster:
         if self.setup.continuous_time:
             if not (self.network.takes_time or forecast.varies):
                 return forecast.mse
-            return self._at_delays(sensors, delays - [sensor.processing_delay for sensor in sensors], delivery)
+            delays = delays - [sensor.processing_delay for sensor in sensors]
+            return self._at_delays(sensors, [Group(part.sensors) for part in self.parts], delays, delivery)
         # A step so short that it stands for no time.
         instant = self.tick // math.gcd(self.tick, 1000 if max(part.states for part in self.parts) <= 20 else 4)
         setup, total = replace(self.setup, step=instant), 0.0
@@ -145,13 +192,14 @@ class Forecaster:
             return self._solve(part, cycle, lags, weights)
         cycle = cycle._replace(ticks=cycle.ticks - cycle.ticks[:1].sum())
         arrays = cycle.ticks, cycle.sensors, cycle.delivery, cycle.R, lags, weights
-        self.work += 4e-5
+        self.work += 8e-5
         if (key := hash((part.kind, cycle.length, *(each.tobytes() for each in arrays)))) not in self._solved:
             self._solved[key] = self._solve(part, cycle, lags, weights)
         return self._solved[key]
 
-    def total(self, errors: Sequence[float]) -> float:
-        return self._tied(sum(errors))
+    def summed(self, errors: Floats, costs: Floats) -> Forecast:
+        """From each part's figures."""
+        return Forecast(self._tied(np.where(np.isnan(costs), errors, costs).sum()), errors=errors, costs=costs)
 
     def charge(self, part: Part, samples: int) -> None:
         """Count the effort of one part's forecast."""
@@ -162,41 +210,54 @@ class Forecaster:
         self.charge(part, len(cycle.ticks) * (len(lags) + rounds) + 40 * (rounds - 1))
         return part.mean(cycle, lags, weights)
 
-    def _alignments(self, sensors: Sequence[Sensor], effort: int, batch: int = 0) -> list[Sequence[Sensor]] | None:
-        """The sensors at phases whose mean stands for a run, or None if their own do."""
+    def _alignments(self, senders: Sequence[Sensor], effort: int, batch: int = 0) -> list[Sequence[Sensor]] | None:
+        """The senders at phases whose mean stands for a run, or None if their own do."""
         setup, count, network = self.setup, math.isqrt(effort) // 16, self.network
-        # Phases matter only among sensors that share a part or a queue.
-        groups = [np.arange(len(sensors))] if network.couples else [own for own in self._groups if len(own) > 1]
-        is_random = any(sensors[index].random_phase for group in groups for index in group)
-        is_random = is_random and (len(sensors) > 1 or network.takes_time)
+        # Phases matter only among senders that share a part or a queue.
+        groups = [own for own in map(network.senders_of, self._groups) if len(own) > 1]
+        groups = [np.arange(len(senders))] if network.couples else groups
+        is_random = any(senders[index].random_phase for group in groups for index in group)
+        is_random = is_random and (len(senders) > 1 or network.takes_time)
         if not setup.continuous_time:
-            return list(drawn_phases(setup, sensors, count)) if is_random else None
-        drift, most = np.zeros(len(sensors)), self._most(ROUGH // 2 if is_random else effort)
+            return list(drawn_phases(setup, senders, count)) if is_random else None
+        drift, most = np.zeros(len(senders)), self._most(ROUGH // 2 if is_random else effort)
         for group in groups:
-            drift[group] = slips(setup, [sensors[index] for index in group], most)
+            drift[group] = slips(setup, [senders[index] for index in group], most)
         if not is_random and drift.max(initial=0) <= STEADY:
             return None
-        self.work += 5e-6 * count * len(sensors)
-        rhythms = network.rhythms(sensors) if drift.max() > STEADY else []
-        return list(lattice_phases(setup, sensors, drift, rhythms, count, batch))
+        self.work += 5e-6 * count * len(senders)
+        rhythms = network.rhythms(senders) if drift.max() > STEADY else []
+        return list(lattice_phases(setup, senders, drift, rhythms, count, batch))
 
-    def _at_delays(self, sensors: Sequence[Sensor], delays: Floats, delivery: Floats) -> float:
-        """The error if each sensor's packets have this one delay in the network."""
-        errors = []
-        for phased in (self.setup.continuous_time and self._alignments(sensors, ROUGH)) or [sensors]:
-            packets = self.network.at_delays(phased, self._groups, ROUGH // 8, delays, delivery)
-            errors.append(self.total(self._errors_of(sensors, packets)))
-        return self._tied(sum(errors) / len(errors))
+    def _at_delays(self, sensors: Sequence[Sensor], groups: Sequence[Group], delays: Floats, delivery: Floats) -> float:
+        """The objective if each source's packets have this one delay in the network."""
+        senders, sums = self.network.controllers.senders(sensors), []
+        for phased in (self.setup.continuous_time and self._alignments(senders, ROUGH)) or [senders]:
+            outcome = self.network.at_delays(phased, groups, ROUGH // 8, delays, delivery)
+            sums.append(self._judged(phased, outcome, ROUGH).objective)
+        return self._tied(sum(sums) / len(sums))
 
-    def _errors_of(self, sensors: Sequence[Sensor], packets: Sequence[Packets]) -> list[float]:
-        return [
-            self.mean(
-                part,
-                part.cycle(sensors, table, transit.delivery),
-                *table.spread(transit, overtaking=self.network.jitters),
-            )
-            for part, (table, transit) in zip(self.parts, packets, strict=True)
-        ]
+    def _judged(self, senders: Sequence[Sensor], outcome: Outcome, effort: int) -> Forecast:
+        """Each part's figures, for packets that the network carries."""
+        network, detail = self.network, CLOSELY if effort >= FINE else ROUGHLY
+        errors, costs = np.full((2, len(self.parts)), math.nan)
+        loops, doubts = list[Candidate | None](), set[Doubt]()
+        for index, (part, samples, commands) in enumerate(zip(self.parts, *outcome[1:3], strict=True)):
+            loops.append(None)
+            if part.loop and commands:
+                own = [senders[place] for place in network.senders_of(part.group)]
+                known = [network.distribution(source) for source in network.sources_of(part.group)]
+                loops[index] = candidate = part.loop.candidate(own, samples, commands, known, detail.events)
+                costs[index], errors[index], doubt, work = part.loop.figures(candidate, detail)
+                doubts |= {doubt, candidate.doubt}
+                self.work += work
+            # Where the estimate has no part in a stable loop and never settles there, the filter's own error stands.
+            if not math.isfinite(errors[index]) and costs[index] != math.inf:
+                (table, transit), overtaking = samples, network.jitters
+                cycle = part.cycle(senders, table, transit.delivery)
+                errors[index] = self.mean(part, cycle, *table.spread(transit, overtaking=overtaking))
+        found = self.summed(errors, costs)
+        return replace(found, load=outcome.load, packets=outcome.samples, loops=loops, doubts=frozenset(doubts))
 
     def _tied(self, error: float) -> float:
         """The error, or an earlier one that differs only by rounding, which must not choose between candidates."""
@@ -213,21 +274,20 @@ class Forecaster:
         plants = math.sqrt(len({part.plant for part in self.parts})) if self.network.couples else 1
         return int(min(effort / 8, max(effort / 64, effort * 1e-6 / seconds)) * min(plants, 8))
 
-    def _forecast(self, sensors: Sequence[Sensor], effort: int, draw: int = 0) -> Forecast:
+    def _forecast(self, senders: Sequence[Sensor], effort: int, draw: int = 0) -> Forecast:
         try:
-            load, packets, work = self.network.carry(sensors, self._groups, self._most(effort), effort, draw)
+            outcome = self.network.carry(senders, self._groups, self._most(effort), effort, draw)
         except ScenarioError as refusal:
             self.work += 1e-3
             return Forecast(math.inf, math.nan, refusal=refusal)
-        self.work += work
-        if packets is None:
-            return Forecast(math.inf, load)
-        errors = self._errors_of(sensors, packets)
-        rates = np.concatenate([table.chance / table.length for table, _ in packets])
-        if not len(rates):
-            return Forecast(self.total(errors), load, errors=np.array(errors), packets=packets)
+        self.work += outcome.work
+        if not (packets := outcome.samples):
+            return Forecast(math.inf, outcome.load)
+        found = self._judged(senders, outcome, effort)
+        if not len(rates := np.concatenate([table.chance / table.length for table, _ in packets])):
+            return found
         fares = np.hstack([[each.mean_delays(), each.transit.delivery] for each in packets])
-        delay, delivery = np.average(fares, axis=1, weights=rates).tolist()
-        transit = packets[0].transit
-        drawn, varies = len(transit.delays) > 1 and transit.weights is None, len(transit.delays) > 1
-        return Forecast(self.total(errors), load, delay, delivery, None, np.array(errors), packets, drawn, varies)
+        (delay, delivery), transit = np.average(fares, axis=1, weights=rates).tolist(), packets[0].transit
+        varies = len(transit.delays) > 1
+        drawn = (varies and transit.weights is None) or any(each and each.is_random for each in found.loops)
+        return replace(found, delay=delay, delivery=delivery, drawn=drawn, varies=varies, queues=outcome.queues)

@@ -7,11 +7,16 @@ from typing import Self
 
 import numpy as np
 
+from cosim.control.controller import LinearController
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.riccati.solver import Cycle, stack
+from cosim.planning.loops.loop import Loop, loop_likeness
+from cosim.planning.network import Group
 from cosim.planning.reduction import Reduction
 from cosim.planning.sensors import is_on
 from cosim.planning.timetable import Timetable
+from cosim.routing.layout import Layout
+from cosim.scenario.parts import parts_of
 from cosim.scenario.setup import Sensor, Setup
 
 
@@ -26,6 +31,7 @@ class Part:
         self.plant, self.states, self.tick = setup.only.name, len(setup.model.A), setup.grid
         self.reduction = Reduction(setup, [] if perfect else list(filter(is_on, setup.sensors)))
         self.riccati = self.reduction.riccati(self.tick)
+        self.loop: Loop | None = None  # if its cost is forecast
         self._smaller: dict[bytes, Reduction] = {}  # for candidates that leave sensors out
 
     def copied(self, setup: Setup, sensors: Ints) -> Self:
@@ -33,6 +39,10 @@ class Part:
         other = copy(self)
         other.setup, other.sensors, other.plant = setup, sensors, setup.only.name
         return other
+
+    @property
+    def group(self) -> Group:
+        return Group(self.sensors, self.plant if self.loop else None)
 
     def own(self, sensors: Sequence[Sensor]) -> list[Sensor]:
         return [sensors[index] for index in self.sensors]
@@ -85,15 +95,33 @@ class Part:
         return own is None or other is None or not 0.5 < riccati.error(other) / riccati.error(own) < 2
 
 
-def parts_of(setup: Setup, *, perfect: bool = False) -> list[Part]:
-    """Those that bear on the error."""
+def planned_parts(setup: Setup, *, perfect: bool = False, loops: Layout | None = None) -> list[Part]:
+    """Those that have any weight. A `perfect` sample gives all of a plant, which then stays whole.
+
+    Given the layout for the `loops`, each linear one has its cost forecast.
+    """
+
+    def has_loop(own: Setup) -> bool:
+        return (
+            loops is not None
+            and own.only.controller is not None
+            and isinstance(own.only.controller.kind, LinearController)
+        )
+
+    pieces = [
+        (piece, places[own])
+        for plant, places in setup.by_plant
+        for piece, own, *_ in ([(plant, np.arange(len(places)))] if perfect else parts_of(plant))
+    ]
     parts: list[Part] = []
     kinds: dict[Hashable, Part] = {}
-    for own, sensors in setup.by_plant:
-        if (key := _likeness(own)) in kinds:
+    weighted = [(own, sensors) for own, sensors in pieces if has_loop(own) or own.plant.scored(own).weights.any()]
+    for own, sensors in weighted or pieces:
+        if (key := (_likeness(own), loops and has_loop(own) and loop_likeness(own, loops))) in kinds:
             parts.append(kinds[key].copied(own, sensors))
         else:
             parts.append(kinds.setdefault(key, Part(own, sensors, len(kinds), perfect=perfect)))
+            parts[-1].loop = Loop(own, loops) if loops and has_loop(own) else None
     return parts
 
 

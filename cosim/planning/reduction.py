@@ -9,9 +9,10 @@ from typing import Self
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints, symmetric
-from cosim.numerics.balance import Mask, closure, leading_to
+from cosim.numerics.balance import Mask, closure
 from cosim.numerics.modes import Mode, growth_rates, observed_part, undetectable_modes
 from cosim.numerics.riccati.solver import Riccati
+from cosim.scenario.parts import uncoupled
 from cosim.scenario.setup import Dynamics, Sensor, Setup
 from cosim.scenario.values.fields import SECOND
 
@@ -48,6 +49,10 @@ class Reduction:
         """The solver for a continuous plant that moves faster by this factor."""
         return self._riccati(replace(self.model, A=self.model.A * factor), tick)
 
+    def weighed(self, W: Floats, tick: int) -> Riccati:
+        """The solver for other weights on the whole state."""
+        return Riccati(partial(self.model.transition, tick), W[np.ix_(self.kept, self.kept)], self._base)
+
     def unseen(self) -> list[Mode]:
         """The modes that have a weight, and that neither decay nor show in any sensor."""
         return undetectable_modes(self.model.A, self._outputs(), discrete=self.model.discrete)
@@ -72,12 +77,16 @@ class Reduction:
 
     def _tied_to(self, states: Mask) -> Mask:
         """The states whose errors can be correlated with those of these: by motion, by noise or by a sample."""
-        model = self.model
-        links = (model.A != 0) | (model.Q != 0) | (model.P0 != 0)
-        for sensor in self._sensors:
-            reads = sensor.C[:, self.kept] != 0
-            links |= reads.T @ closure(sensor.believed_R != 0) @ reads
-        return leading_to(closure(links | links.T), states)
+        # Rows of one sensor whose noises are independent are as good as separate samples.
+        outputs = [
+            sensor.C[rows][:, self.kept]
+            for sensor in self._sensors
+            for rows in np.unique(closure(sensor.believed_R != 0), axis=0)
+        ]
+        tied = np.zeros(len(states), dtype=bool)
+        for own, _ in uncoupled([self.model], outputs):
+            tied[own] = states[own].any()
+        return tied
 
     def _keep(self, kept: Ints, T: Floats) -> None:
         """Go over to the states ``T x``."""

@@ -11,6 +11,7 @@ import numpy as np
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Infeasible
 from cosim.planning.forecast import ROUGH, Forecast, Forecaster
+from cosim.planning.loops.solver import MOST_UNDER_WAY, Doubt
 from cosim.planning.part import Part
 from cosim.planning.sensors import is_on
 from cosim.planning.timetable import share, timetable
@@ -50,7 +51,7 @@ def explain(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecas
         return Infeasible(problem, _either("extend it to that load", advice.lighter), key="plan.model")
     if forecast.delivery == 0:
         return Infeasible("no packet ever arrives", "Lower the loss on the sensors' routes.", key="plan")
-    index = int(np.argmax(forecast.errors)) if len(forecast.errors) else 0
+    index = int(np.argmax(forecast.objectives)) if len(forecast.errors) else 0
     return _of_plant(
         forecaster.parts, forecaster.parts[index], _unsettled(forecaster, index, sensors, forecast, advice)
     )
@@ -67,6 +68,12 @@ def _unsettled(
 ) -> Infeasible:
     """For the part at this `index`, whose packets the network carries."""
     part, network = forecaster.parts[index], forecaster.network
+    if part.loop and Doubt.CROWDED in forecast.doubts:
+        problem = f"over {MOST_UNDER_WAY} packets of the loop are under way at once, which is too many to forecast"
+        return Infeasible(problem, "Allow longer periods, or search by simulation with `cosim tune`.", key="plan")
+    if part.loop:
+        mend = _either(advice.faster, "cut its delays or its losses", "change the controller")
+        return Infeasible("the loop is not stable in the mean square, so its cost has no bound", mend, key="plan")
     sensors, delivery = part.own(candidate), forecaster.by_sensor(candidate, forecast)[1][part.sensors]
     on, growth = list(filter(is_on, sensors)), part.reduction.growth
     table = forecast.packets[index].table if forecast.packets else timetable(forecaster.setup, sensors, ROUGH // 8)
@@ -100,7 +107,7 @@ def _unsettled(
 
 def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, advice: Advice) -> Infeasible:
     setup, model = forecaster.setup, forecaster.network.model
-    layout = Layout(replace(setup, sensors=tuple(sensors)))
+    layout = forecaster.network.with_sensors(sensors)
     loads = Routes(layout).loads()
     channel = max(loads, key=loads.__getitem__) if forecaster.network.takes_time and loads else None
     where = "the network" if channel is None else f"channel {channel!r}"
@@ -111,9 +118,9 @@ def _overload(forecaster: Forecaster, sensors: Sequence[Sensor], load: float, ad
         return Infeasible(problem, mend, key="plan")
 
     # Traffic that is given as a `load` grows with the capacity, and none shrinks when the sensors send less.
-    quiet = Layout(replace(setup, sensors=tuple(replace(each, period=10**18) for each in sensors)))
+    quiet = forecaster.network.with_sensors([replace(each, period=10**18) for each in sensors])
     others = max(Routes(quiet).loads().values(), default=0.0)
-    rated = replace(setup, sensors=tuple(sensors), traffic={k: v for k, v in setup.traffic.items() if v.load is None})
+    rated = replace(layout.setup, traffic={k: v for k, v in setup.traffic.items() if v.load is None})
     fixed = load - max(Routes(Layout(rated)).loads().values(), default=0.0) if rated.traffic != setup.traffic else 0.0
     if fixed >= FULL:
         return Infeasible(problem, "First cut the competing traffic, whose `load` alone fills it.", key="plan")

@@ -1,11 +1,13 @@
 """What planners ask of a variant's sensors."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, ValidationError, WithJsonSchema, WrapValidator
 
 from cosim.errors import ScenarioError, suggest
+from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
 from cosim.scenario.overrides.application import member_table
 from cosim.scenario.scenario import Variant
@@ -63,6 +65,25 @@ def sensor_key(sensor: Sensor, *keys: str) -> str:
     return join("sensors", sensor.name, *keys)
 
 
+def written(variant: Variant, section: str, values: Sequence[tuple[str, str, str, Any]]) -> dict[str, Any]:
+    """Overrides for these groups, names, keys and values. Copies of a plant get their commonest value as a group."""
+    shared: dict[tuple[str, str], list[Any]] = {}
+    for group, name, key, value in values if len(variant.setup.plants) > 1 else ():
+        shared.setdefault((group, key), []).extend([value] * (name != group))
+    loops = (plant.controller for plant in variant.setup.plants if plant.controller)
+    sizes = Counter(each.group for each in (variant.setup.sensors if section == "sensors" else loops))
+    common = {
+        place: Counter(own).most_common(1)[0][0] for place, own in shared.items() if len(own) == sizes[place[0]] > 1
+    }
+    overrides = {join(section, group, key): value for (group, key), value in common.items()}
+    for group, name, key, value in values:
+        if value != common.get((group, key)) or key in variant.document[section][group].get("members", {}).get(
+            name, {}
+        ):
+            overrides[join(section, name, key)] = value
+    return overrides
+
+
 def is_on(sensor: Sensor) -> bool:
     return bool(sensor.trigger.share_sent(sensor) != 0)
 
@@ -82,8 +103,8 @@ def rephased(sensors: list[Sensor], staggered: list[bool], grid: int) -> list[Se
     return stagger(sensors, staggered, grid) if any(staggered) else sensors
 
 
-def packet_bits(layout: Layout, sensor: Sensor) -> int:
+def packet_bits(layout: Layout, sender: Sensor | Flow) -> int:
     """What one packet takes from a budget: its frame on every hop over a shared medium, and at least once."""
-    route, payload = layout.route(sensor), sensor.payload_bits
+    route, payload = layout.route(sender), sender.bits if isinstance(sender, Flow) else sender.payload_bits
     shared = sum(link.settings.frame_bits(payload) for link in route if link.settings.shared)
     return max([shared, payload, *(link.settings.frame_bits(payload) for link in route)])

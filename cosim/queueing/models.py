@@ -9,6 +9,7 @@ import numpy as np
 from cosim.numerics.arrays import Floats
 from cosim.queueing.queues import EXPONENTIAL, UNIFORM, WEIGHTS, Queue
 from cosim.queueing.transit import FULL, Handovers, Transit
+from cosim.routing.flows import COMMAND
 from cosim.routing.layout import Layout
 from cosim.scenario.values.fields import SECOND
 
@@ -37,10 +38,11 @@ class DelayModel:
         if not rate or (found := self.delays(load, load / rate * SECOND, min(1.0, busiest / rate))) is None:
             return None
         delays, bias = found
-        propagation = np.array([sum(link.mean_delay for link in layout.route(each)) for each in sensors])
-        delivery = np.array([layout.delivery(each) for each in sensors])[handovers.sensors]
+        propagation = np.array([sum(link.mean_delay for link in layout.route(flow)) for flow in layout.flows])
+        delivery = np.array([layout.delivery(flow) for flow in layout.flows])[handovers.sensors]
+        travels = [flow.role != COMMAND or flow.node != flow.destination for flow in layout.flows]
         weights = WEIGHTS if len(delays) > 1 else np.ones(1)
-        return Transit(delays[:, None] + propagation, handovers.sensors, delivery, weights, bias)
+        return Transit(delays[:, None] * travels + propagation, handovers.sensors, delivery, weights, bias)
 
     def _usage(self, layout: Layout) -> tuple[float, float]:
         """The load, and the packets a second that make it."""

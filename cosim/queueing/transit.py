@@ -13,7 +13,7 @@ from cosim.numerics.streams import Streams
 from cosim.queueing.laws import delay_law
 from cosim.queueing.lindley import Hops, Queues, follow
 from cosim.queueing.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
-from cosim.routing.flows import SAMPLE, Flow
+from cosim.routing.flows import TRAFFIC, Flow
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.routing.slot_tables import Schedule
@@ -29,11 +29,11 @@ _MOST_PACKETS = 10_000_000
 
 @dataclass(frozen=True)
 class Handovers:
-    """The sensors' packets in one cycle of `length` nanoseconds. Each is sent with its `chance`."""
+    """The samples and commands of one cycle of `length` nanoseconds. Each is sent with its `chance`."""
 
     length: int
     times: Ints
-    sensors: Ints
+    sensors: Ints  # the place of each one's flow in the layout
     chance: Floats
 
 
@@ -62,9 +62,9 @@ class Routes:
         self.traffic = [
             (index, flow)
             for index, flow in enumerate(layout.flows)
-            if flow.role != SAMPLE and flow.rate and self.routes[index]
+            if flow.role == TRAFFIC and flow.rate and self.routes[index]
         ]
-        self.delivery = np.array([layout.delivery(sensor) for sensor in layout.setup.sensors])
+        self.delivery = np.array([layout.delivery(flow) for flow in layout.flows])
         # A routed acknowledgement is its packet's way back: each hop of the round trip, with the bits that cross it.
         self._trips = [
             [(link, flow.bits) for link in route] for flow, route in zip(layout.flows, self.routes, strict=True)
@@ -90,6 +90,11 @@ class Routes:
     def is_bursty(self, handovers: Handovers) -> bool:
         """Whether the work that comes varies by chance, so that at full load a queue wanders without bound."""
         return any(not flow.period for _, flow in self.traffic) or self._has_bursty_sensors(handovers)
+
+    def queues(self, handovers: Handovers) -> bool:
+        """Whether chance has a part in any wait."""
+        late = any(not isinstance(link.delay, int) or link.mean_loss for trip in self._trips for link, _ in trip[:-1])
+        return late or self.is_bursty(handovers)
 
     def is_overloaded(self, handovers: Handovers, load: float) -> bool:
         """At this `load` of the busiest queue. That may be quite full if nothing in it comes by chance."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats
 from cosim.planning.base import Proposal
+from cosim.planning.loops.margins import FARTHEST
 from cosim.report.text import NOTHING, Grid, counted, number, quantity, shorten
 from cosim.scenario.values.keys import split
 
@@ -20,10 +21,11 @@ if TYPE_CHECKING:
 _DIMENSIONS = {"period": "time", "delay": "time", "bitrate": "bitrate", "load": "ratio"}
 _LABELS = {
     "mse": "planned error",
+    "planned_cost": "planned cost",
     "continuous_mse": "continuous time, mean delay",
     "objective": "error plus cost",
 }
-_MOST_OVERRIDES, _MOST_POINTS = 60, 3000
+_MOST_OVERRIDES, _MOST_POINTS, _MOST_PLANTS = 60, 3000, 10
 _TALLEST = 8  # times the least value: what lies above that is left out, so that the minimum shows
 
 
@@ -37,16 +39,61 @@ def shown_overrides(overrides: Mapping[str, Any]) -> dict[str, str]:
 
 
 def verdict(proposal: Proposal) -> str:
-    error = "" if math.isnan(proposal.planned_mse) else f"planned_mse = {number(proposal.planned_mse, 6)}. "
-    tried = counted(len(proposal.candidates), "candidate")
-    return f"{error}Found by {proposal.method}, from {tried}." if proposal.method else error.strip()
+    figures = {"planned_cost": proposal.planned_cost, "planned_mse": proposal.planned_mse}
+    shown = {
+        name: number(value, 6) if value < math.inf else "infinite"
+        for name, value in figures.items()
+        if not math.isnan(value)
+    }
+    expected = ", ".join(f"{name} = {value}" for name, value in shown.items()) + ". " * bool(shown)
+    if not proposal.method:
+        return expected.strip() or ("" if proposal.overrides else "There is no forecast.")
+    return f"{expected}Found by {proposal.method}, from {counted(len(proposal.candidates), 'candidate')}."
+
+
+def margins(table: "DataFrame", *, is_cut: bool) -> Grid:
+    """What keeps each loop stable."""
+
+    def delays(least: float, largest: float) -> str:
+        if math.isnan(largest):
+            return "none"
+        low, high = (quantity(each, "time", 4) for each in (least, largest))
+        if largest == math.inf:
+            return f"from {low}" if least else "any"
+        return f"{low} to {high}" if least else f"up to {high}"
+
+    def loss(share: float) -> str:
+        return "none" if math.isnan(share) else "any" if share == 1 else f"up to {100 * share:.4g}%"
+
+    rows = [
+        [
+            shorten(row["plant"], 40),
+            row["packets"],
+            _cell("delay", row["delay"]),
+            delays(row["least_delay"], row["largest_delay"]),
+            _cell("load", row["loss"]),
+            loss(row["largest_loss"]),
+        ]
+        for row in table.to_dict("records")
+    ]
+    notes = [f'Each is for a constant delay or independent losses alone. "any" delay is up to {FARTHEST} periods.']
+    notes += ["These are the loops that cost most. `Plan.margins` has all."] * is_cut
+    headers = ["plant", "packets", "delay now", "stable delay", "loss now", "stable loss"]
+    first = int(len(table) <= 2)
+    title = "The largest delay and loss that keep the loop stable in the mean square"
+    return Grid(headers[first:], [row[first:] for row in rows], title, left=2 - first, notes=notes)
 
 
 def grids(proposal: Proposal) -> list[Grid]:
-    """The overrides, and the best few candidates."""
+    """The overrides, and the best few candidates. With neither a choice nor a curve, those are the plants."""
     rows = [list(pair) for pair in shown_overrides(proposal.overrides).items()]
     more = [f"and {len(rows) - _MOST_OVERRIDES:,} more"] if rows[_MOST_OVERRIDES:] else []
-    found = [Grid(["key", "value"], rows[:_MOST_OVERRIDES], left=2, notes=more)]
+    found = [Grid(["key", "value"], rows[:_MOST_OVERRIDES], left=2, notes=more)] if rows else []
+    if not rows and "plant" in (plants := proposal.candidates) and len(plants) > 1:
+        worst = plants.sort_values(list(plants.columns[:0:-1]), ascending=False, kind="stable").head(_MOST_PLANTS)
+        cells = [[_cell(column, value) for column, value in row.items()] for row in worst.to_dict("records")]
+        more = [f"and {len(plants) - len(worst):,} more"] * (len(plants) > len(worst))
+        found.append(Grid(list(plants), cells, "By plant, the worst first", notes=more))
     table, curve = _feasible(proposal.candidates), proposal.curve
     if curve and "chosen" in table and len(table):
         best = table[table["chosen"]] if curve.by else table.sort_values([curve.y[-1]]).head(5)
@@ -172,7 +219,7 @@ def _cell(column: str, value: Any) -> str:
     if not isinstance(value, float):
         return shorten(str(value), 60)
     if not math.isfinite(value):
-        return NOTHING
+        return "infinite" if value == math.inf else NOTHING
     if dimension := _DIMENSIONS.get(split(column)[-1]):
         return quantity(value, dimension, 4)
     return f"{value:.0f}" if value.is_integer() else number(value, 6 if column in _LABELS else 4)

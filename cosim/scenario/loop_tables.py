@@ -130,6 +130,7 @@ class ControllerSetup:
     """One plant's controller, which sits at its estimator's node. Times are nanoseconds."""
 
     name: str
+    group: str  # the table that made it
     key: str
     kind: ControllerTable
     period: int | None  # None if it runs on each arrival

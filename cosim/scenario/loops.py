@@ -28,6 +28,7 @@ class Owned(NamedTuple, Generic[Table]):
     """One plant's copy of a table."""
 
     name: str
+    group: str
     key: str
     table: Table
     plant: Copy
@@ -65,13 +66,13 @@ def _copies(
             raise ScenarioError(f"{group!r} has no member {name!r}", suggest(name, owners), key=join(section, name))
         for name, copy in owners.items():
             if (changes := table.members.get(name)) is None:
-                yield Owned(name, join(section, group), table, copy)
+                yield Owned(name, group, join(section, group), table, copy)
                 continue
             with located(join(section, name)):
                 if "plant" in changes:
                     raise ScenarioError("a member has its group's plant", "Give it a table of its own.", key="plant")
                 own = build(member_table(section, given, changes), context)
-            yield Owned(name, join(section, name), own, copy)
+            yield Owned(name, group, join(section, name), own, copy)
 
 
 def close_loops(
@@ -91,12 +92,15 @@ def close_loops(
             raise ScenarioError(problem, "Control a model of it, such as `cosim fit` writes.", key=controller.key)
         actuators = [_actuator(each, _node(each, plant, nodes), plant) for each in loops.actuators.get(name, ())]
         _require_own_inputs(actuators)
-        at_once = Owned(controller.name, controller.key, ActuatorTable(), controller.plant)
+        at_once = Owned(controller.name, controller.group, controller.key, ActuatorTable(), controller.plant)
         with located(controller.key):
             timing = _timing(controller.table, plant, step)
         driven = tuple(actuators) or (_actuator(at_once, plant.node, plant),)
         closed[name] = replace(
-            plant, controller=ControllerSetup(controller.name, controller.key, controller.table, *timing, driven)
+            plant,
+            controller=ControllerSetup(
+                controller.name, controller.group, controller.key, controller.table, *timing, driven
+            ),
         )
     return closed
 

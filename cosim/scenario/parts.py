@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.balance import closure
-from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.setup import Dynamics, Setup
 
 _FEW = 4  # states; so few cost less together than apart
 
@@ -21,16 +21,16 @@ class Part(NamedTuple):
     states: Ints
 
 
-def uncoupled(models: Iterable[Dynamics], sensors: Sequence[Sensor]) -> list[tuple[Ints, Ints]]:
-    """The states and the sensors of each part. Motion, noise, the prior or one sensor couples two states."""
+def uncoupled(models: Iterable[Dynamics], outputs: Sequence[Floats]) -> list[tuple[Ints, Ints]]:
+    """The states and the `outputs` of each part. Motion, noise, the prior or one sensor's `C` couples two states."""
     links = np.logical_or.reduce([matrix != 0 for each in models for matrix in (each.A, each.Q, each.P0)])
     firsts = {}
-    for key, C in {id(sensor.C): sensor.C for sensor in sensors}.items():
+    for key, C in {id(C): C for C in outputs}.items():
         reads = C.any(axis=0)
         firsts[key] = first = reads.argmax()
         links[first] |= reads
     labels = closure(links | links.T).argmax(axis=1)
-    owners = labels[np.array([firsts[id(sensor.C)] for sensor in sensors], dtype=np.int64)]
+    owners = labels[np.array([firsts[id(C)] for C in outputs], dtype=np.int64)]
     return [(np.flatnonzero(labels == label), np.flatnonzero(owners == label)) for label in np.unique(labels)]
 
 
@@ -52,7 +52,7 @@ def _cuts(setup: Setup) -> list[Part]:
         each.sends_estimates or (each.hears_estimator and not each.works_on_parts) for each in triggers
     ):
         return []
-    if len(found := uncoupled({plant.dynamics, plant.model}, setup.sensors)) == 1:
+    if len(found := uncoupled({plant.dynamics, plant.model}, [sensor.C for sensor in setup.sensors])) == 1:
         return []
     cuts, models = [], {plant.dynamics, plant.model}
     for states, places in found:

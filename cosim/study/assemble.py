@@ -66,7 +66,7 @@ def assemble(design: Design, outcomes: Mapping[tuple[int, int], Outcome], warnin
     records = {run: outcome for run, outcome in ordered.items() if isinstance(outcome, Record)}
     failures = {run: outcome for run, outcome in ordered.items() if isinstance(outcome, str)}
     answers = [design.on_own_networks.get(run, design.cases[run[0]]).answer for run in records]
-    runs = frames.runs_table(keys, records, [answer.planned_mse for answer in answers])
+    runs = frames.runs_table(keys, records, [answer.planned for answer in answers])
     values = summary.figures(keys, runs, [place for place, _ in records])
     objective = design.scenario._objective
     cases, tails = _with_tails(_with_all_networks(design), records, objective.name)

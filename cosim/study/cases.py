@@ -28,6 +28,11 @@ class Answer:
     planned_mse: float = math.nan
     warnings: list[str] = field(default_factory=list)
     infeasible: str = ""  # the reason, if it is
+    planned_cost: float = math.nan
+
+    @property
+    def planned(self) -> tuple[float, float]:
+        return self.planned_mse, self.planned_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,8 @@ def solve(variant: Variant) -> Answer:
     if variant.planner is None:
         return Answer()
     proposal = propose(variant)
-    return Answer(plain(proposal.overrides), float(proposal.planned_mse), list(proposal.warnings))
+    mse, cost = float(proposal.planned_mse), float(proposal.planned_cost)
+    return Answer(plain(proposal.overrides), mse, list(proposal.warnings), planned_cost=cost)
 
 
 def answer_or_reason(variant: Variant) -> Answer:

@@ -97,14 +97,16 @@ def text(values: Iterable[str]) -> Any:
     return np.array(list(values), dtype=object)
 
 
-def runs_table(keys: Keys, records: Mapping[tuple[int, int], Record], planned: Sequence[float]) -> pd.DataFrame:
-    """`records` is by the variant's place and the replication, in order. `planned` has each one's planned error."""
+def runs_table(
+    keys: Keys, records: Mapping[tuple[int, int], Record], planned: Sequence[tuple[float, float]]
+) -> pd.DataFrame:
+    """`records` is by the variant's place and the replication. `planned` has their planned errors and costs."""
     places = [place for place, _ in records]
     columns = {"replication": np.array([replication for _, replication in records], dtype=np.int64)}
     for name in SUMMARY_COLUMNS:
         values = [record.summary.get(name, np.nan) for record in records.values()]
         columns[name] = np.array(values, dtype=np.int64 if name.startswith("packets_") else float)
-    columns["planned_mse"] = np.array(planned, dtype=float)
+    columns["planned_mse"], columns["planned_cost"] = np.array(planned, dtype=float).reshape(-1, 2).T
     return keys.before(places, columns)
 
 

@@ -1,4 +1,5 @@
 import warnings
+from importlib import import_module
 
 import pytest
 
@@ -11,6 +12,13 @@ def _quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cosim.CosimWarning)
         yield
+
+
+@pytest.fixture
+def brief_searches(monkeypatch):
+    """For schedules whose best pattern is short."""
+    for module in ("searches", "switching", "shares"):
+        monkeypatch.setattr(import_module(f"cosim.planning.schedule.{module}"), "_ALLOWANCE", 0.05)
 
 
 @pytest.fixture

@@ -12,12 +12,12 @@ from cosim.planning.allocation.searches import greedy, improve
 from cosim.planning.allocation.sharing import share_out
 from cosim.planning.allocation.space import Choice, Space
 from cosim.planning.assumptions import caveats
-from cosim.planning.base import Curve, Infeasible, Planner, Proposal
-from cosim.planning.conclusion import conclude
+from cosim.planning.base import LABELS, Curve, Infeasible, Planner, Proposal
+from cosim.planning.conclusion import conclude, doubts_about
 from cosim.planning.forecast import Forecaster
 from cosim.planning.periods import common_multiple, exact_period, on_grid, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
-from cosim.planning.sensors import ListBySensor, each_sensor, is_on, sensor_key, staggered
+from cosim.planning.sensors import ListBySensor, each_sensor, is_on, staggered, written
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
 from cosim.scenario.values.fields import Bitrate, ExactPeriod, PositiveBits, choice
@@ -73,18 +73,24 @@ class Allocation(Planner):
         advice = Advice("allow longer periods or fewer bits", faster * can_hurry)
         if not math.isfinite(space.error(best)):
             likeliest = space.likeliest()
-            if math.isfinite((forecast := forecaster(likeliest)).mse):
+            if math.isfinite((forecast := forecaster(likeliest)).objective):
                 mend = 'Use `method = "auto"`.' if self.method == "greedy" else "List fewer periods and bits."
                 raise Infeasible(f"the {method} meets no choice whose error settles", mend, key="plan.method")
             raise explain(forecaster, likeliest, forecast, advice)
 
-        overrides: dict[str, str | int] = {}
+        values: list[tuple[str, str, str, str | int]] = []
         for sensor, (period, bits) in zip(variant.setup.sensors, best, strict=True):
             if is_on(sensor):
-                overrides[sensor_key(sensor, "period")] = spelled(period, variant)
-                overrides |= {sensor_key(sensor, "bits"): bits} if self.bits else {}
+                values.append((sensor.group, sensor.name, "period", spelled(period, variant)))
+                values += [(sensor.group, sensor.name, "bits", bits)] if self.bits else []
+        overrides = written(variant, "sensors", values) | forecaster.network.controllers.overrides(
+            space.sensors(best), variant
+        )
         planned = variant.override(overrides).setup
-        mse, notes = (space.error(best), []) if space.lifted else conclude(forecaster, planned.sensors, advice)
+        if space.lifted:
+            mse, cost, notes = space.error(best), math.nan, doubts_about(forecaster, None)
+        else:
+            mse, cost, notes = conclude(forecaster, planned.sensors, advice)
         if space.lifted and not space.is_instant():
             notes.append('The "lifted" objective assumes no delay and no loss, and this scenario has some.')
         if self.budget is None and not forecaster.network.takes_time:
@@ -101,10 +107,11 @@ class Allocation(Planner):
             overrides,
             mse,
             candidates,
-            (*notes, *caveats(planned, channels=not space.lifted)),
+            (*notes, *caveats(planned, forecaster, channels=not space.lifted)),
             front=space.front(candidates),
-            curve=Curve("bitrate", ("mse",), "bit rate (bit/s)"),
+            curve=Curve("bitrate", (forecaster.column,), "bit rate (bit/s)", LABELS[forecaster.column]),
             method=method,
+            planned_cost=cost,
         )
 
     def _space(self, variant: Variant) -> Space:
@@ -121,7 +128,8 @@ class Allocation(Planner):
                 problem = f"sensor {sensor.name!r} has no `range`, so nothing is rounded and fewer bits cost nothing"
                 raise ScenarioError(problem, "Give it a `range`, or leave it out of `bits`.", key="plan.bits")
         cycle = min(common_multiple(period for each in periods for period in each) // variant.setup.grid, 2**60)
-        forecaster, lifted = Forecaster(variant.setup), cycle * (self.objective == "lifted")
+        lifted = cycle * (self.objective == "lifted")
+        forecaster = Forecaster(variant.setup, costs=not lifted)
         return Space(forecaster, periods, lengths, self.budget or math.inf, staggered(variant), lifted)
 
     def _solve(self, space: Space) -> tuple[Choice, str, float]:
@@ -142,7 +150,7 @@ class Allocation(Planner):
             start, bound, is_optimal = share_out(space)
             if is_optimal:
                 return start, "exact search of each part apart", 0.0
-            if bound and space.is_separable and self.method != "exact":
+            if bound and self.method != "exact" and (space.is_separable or space.error(start) < 1.001 * bound):
                 return start, "search of each part apart", bound
         reach = _PRUNING if space.has_lemma else 1
         if self.method == "exact" and effort > _PATIENCE * reach:

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,18 +24,21 @@ class Sharing(NamedTuple):
 
 
 class Fronts:
-    """Each part's least error at each bit rate, on the network as it is or with these `waits` by sensor."""
+    """Each part's least error at each bit rate, on the network as it is or with these `waits` by part and source."""
 
-    def __init__(self, space: Space, waits: Floats | None) -> None:
+    def __init__(self, space: Space, waits: Sequence[Floats] | None) -> None:
         self._space, self._parts, self.are_exact = space, space.forecaster.parts, True
         alike: dict[Hashable, list[int]] = {}
         for index, part in enumerate(self._parts):
             alike.setdefault(space.likeness(part), []).append(index)
         self._choices: dict[int, tuple[Choice, ...]] = {}
         items: dict[int, Items] = {}
+        self.idle_rate = space.rate(space.cheapest)  # of the sensors that bear on no error
         for copies in alike.values():
-            places = np.array([self._parts[index].sensors for index in copies])
-            own = space.only(self._parts[copies[0]], None if waits is None else waits[places].mean(axis=0))
+            own = space.only(
+                self._parts[copies[0]], None if waits is None else np.mean([waits[i] for i in copies], axis=0)
+            )
+            self.idle_rate -= len(copies) * own.rate(own.cheapest)
             if not branch_and_bound(own, _EACH + _ALL / len(alike), front=True):
                 improve(own, _EACH + _ALL / len(alike))
                 self.are_exact = False
@@ -43,9 +46,6 @@ class Fronts:
             self._choices |= dict.fromkeys(copies, tuple(choice for _, _, choice in own.points))
         self.items = [items[index] for index in range(len(self._parts))]
         self.hull = Hull(self.items)
-        self.idle_rate = space.rate(space.cheapest) - sum(
-            space.rates[index][space.cheapest[index]] for part in self._parts for index in part.sensors
-        )  # of the sensors that bear on no error
 
     def choice(self, chosen: Ints) -> Choice:
         options = list(self._space.cheapest)
@@ -84,7 +84,7 @@ def share_out(space: Space) -> Sharing:
 def _on_loaded_network(space: Space) -> Sharing:
     """Find the best load for the fronts of an idle network. Then find the fronts again, at the waits that it makes."""
     forecaster, network = space.forecaster, space.forecaster.network
-    fronts = Fronts(space, np.zeros(len(space.rates)))
+    fronts = Fronts(space, [np.zeros(0)] * len(forecaster.parts))
     bound = fronts.best_within(min(space.budget, network.capacity())).bound * (not space.staggers_across_parts)
 
     def is_too_much(steps: int) -> bool:
@@ -98,8 +98,7 @@ def _on_loaded_network(space: Space) -> Sharing:
             break
         if turn:
             sensors = space.sensors(best)
-            delays = forecaster.by_sensor(sensors, forecaster(sensors))[0] - [each.processing_delay for each in sensors]
-            fronts = Fronts(space, np.nan_to_num(delays - network.least_delays(sensors)).clip(min=0))
+            fronts = Fronts(space, forecaster.waits(sensors, forecaster(sensors)))
         for rate in sorted({min(space.budget, space.rate(best) * factor) for factor in (0.8, 0.9, 1, 1.1, 1.25)}):
             space.error(fronts.best_within(rate).best)
         if turn and space.best() == best:

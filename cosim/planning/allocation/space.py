@@ -1,4 +1,4 @@
-"""The combinations of periods and bit lengths, with the bit rate and the error of each one tried."""
+"""The combinations of periods and bit lengths, with the bit rate and the error, or the cost, of each one tried."""
 
 import math
 from bisect import bisect_right
@@ -50,57 +50,71 @@ class Space:
             self.rates.append(
                 {(period, b): size * SECOND / period for period in own_periods for b, size in sizes.items()}
             )
+        self._commands = network.command_bits()
         self.cheapest: Choice = tuple((p[0], b[0]) for p, b in zip(periods, bits, strict=True))
         # More bits, or a period that divides another, never hurt, if the earlier sampling times all remain.
         moves = any(staggered) or any(sensor.random_phase for sensor in setup.sensors)
         patterned = any(isinstance(each.trigger, Pattern) and 0 < share(each) < 1 for each in setup.sensors)
-        self.has_lemma = not moves and not patterned
+        has_loops = forecaster.column != "mse"  # whose cost may rise with the rate, and fall with the delay
+        self.has_lemma = not (moves or patterned or has_loops)
         self.is_separable = bool(lifted) or not network.couples  # whether a part's error is up to its own sensors
         self.staggers_across_parts = len(forecaster.parts) > 1 and any(
-            staggered[index] for part in forecaster.parts if len(part.sensors) > 1 for index in part.sensors
+            staggered[index] for part in forecaster.parts if self._is_phased(part) for index in part.sensors
         )
         self.tried: dict[Choice, float] = {}
         self.path: list[Choice] = []  # where the greedy search stood
         self.points: list[tuple[float, float, Choice]] = []  # of the front: rates rise and errors fall
-        self._unloaded = lifted or not (network.takes_time or network.jitters or moves)
+        self._unloaded = lifted or not (network.takes_time or network.jitters or moves or has_loops)
         self._staggered = staggered
         self._variations: dict[tuple[int, Option], Sensor] = {}
+        self._figures: dict[Choice, dict[str, float]] = {}
         self._bounds: dict[Choice, float] = {}
 
     def only(self, part: Part, waits: Floats | None) -> "Space":
         """That of one part's sensors, with what the others leave of the budget. See `Network.only` for `waits`."""
         own = part.sensors.tolist()
         periods, bits = [self.periods[i] for i in own], [self.bits[i] for i in own]
-        budget = self._spare + sum(self.rates[i][self.cheapest[i]] for i in own)
-        staggered = [self._staggered[i] and len(own) > 1 for i in own]
-        return Space(self.forecaster.only(part, waits), periods, bits, budget, staggered, self.lifted)
+        staggered = [self._staggered[i] and self._is_phased(part) for i in own]
+        alone = Space(self.forecaster.only(part, waits), periods, bits, math.inf, staggered, self.lifted)
+        alone.budget = self._spare + alone.rate(alone.cheapest)
+        return alone
 
     def likeness(self, part: Part) -> Hashable:
         """It is the same for parts that have the same options, and the same error with each."""
 
         def of(index: int) -> Hashable:
             sensor = self.forecaster.setup.sensors[index]
-            phase = len(part.sensors) > 1 and (self._staggered[index] or (sensor.phase, sensor.random_phase))
+            phase = self._is_phased(part) and (self._staggered[index] or (sensor.phase, sensor.random_phase))
             own = phase, sensor.processing_delay, repr(sensor.trigger), replace(sensor, bits=1).level.tobytes()
-            return own, tuple(self.rates[index].items()), self.forecaster.network.likeness(sensor)
+            return own, tuple(self.rates[index].items())
 
-        return part.kind, *map(of, part.sensors.tolist())
+        network = self.forecaster.network
+        routes = map(network.likeness, network.sources_of(part.group))
+        return part.kind, self._commands.get(part.plant), *map(of, part.sensors.tolist()), *routes
+
+    def _is_phased(self, part: Part) -> bool:
+        """Whether its phases matter even on a network of its own."""
+        return len(self.forecaster.network.senders_of(part.group)) > 1
 
     @cached_property
     def _spare(self) -> float:
         return self.budget - self.rate(self.cheapest)
 
     def rate(self, choice: Choice) -> float:
-        return sum(rates[option] for rates, option in zip(self.rates, choice, strict=True))
+        """Of the samples, and of the commands that come of them."""
+        rate = sum(rates[option] for rates, option in zip(self.rates, choice, strict=True))
+        if self._commands:
+            network = self.forecaster.network
+            runs = network.controllers.runs(self.sensors(choice), network.delivery, together=not network.takes_time)
+            rate += sum(runs[plant] * bits for plant, bits in self._commands.items())
+        return rate
 
     def affords(self, rate: float) -> bool:
         return rate <= self.budget * (1 + 1e-12)
 
     def error(self, choice: Choice) -> float:
         if choice not in self.tried:
-            self._note(
-                choice, self.bound(choice) if self._unloaded else self.forecaster(self.sensors(choice), ROUGH).mse
-            )
+            self._note(choice, self.bound(choice) if self._unloaded else self._forecast(choice, ROUGH))
         return self.tried[choice]
 
     def bound(self, choice: Choice) -> float:
@@ -125,7 +139,7 @@ class Space:
         refined: set[Choice] = set()
         while not self._unloaded and (best := self.best()) not in refined and len(refined) < 8:
             refined.add(best)
-            errors = {**self.tried, best: self.forecaster(self.sensors(best), FINE).mse}
+            errors = {**self.tried, best: self._forecast(best, FINE)}
             self.points = []
             for choice, error in errors.items():
                 self._note(choice, error)
@@ -182,11 +196,17 @@ class Space:
         rates, errors = np.array([self.rate(choice) for choice in self.tried]), np.array(list(self.tried.values()))
         feasible = np.array([self.affords(rate) for rate in rates]) & np.isfinite(errors)
         marks = [choice == chosen for choice in self.tried]
-        return table({**columns, "bitrate": rates, "mse": errors, "feasible": feasible, "chosen": marks})
+        figures = table([self._figures.get(choice, {"mse": error}) for choice, error in self.tried.items()])
+        return table({**columns, "bitrate": rates, **figures, "feasible": feasible, "chosen": marks})
 
     def front(self, candidates: "DataFrame") -> "DataFrame":
         rows = {choice: row for row, choice in enumerate(self.tried)}
         return candidates.iloc[[rows[choice] for _, _, choice in self.points]].reset_index(drop=True)
+
+    def _forecast(self, choice: Choice, effort: int) -> float:
+        forecast = self.forecaster(self.sensors(choice), effort)
+        self._figures[choice] = self.forecaster.figures(forecast)
+        return forecast.objective
 
     def _note(self, choice: Choice, error: float) -> None:
         self.tried[choice], rate = error, self.rate(choice)

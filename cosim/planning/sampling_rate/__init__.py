@@ -7,14 +7,14 @@ from pydantic import model_validator
 
 from cosim.errors import ScenarioError
 from cosim.planning.assumptions import caveats
-from cosim.planning.base import Curve, Infeasible, Planner, Proposal, table
-from cosim.planning.conclusion import conclude
+from cosim.planning.base import LABELS, Curve, Infeasible, Planner, Proposal, table
+from cosim.planning.conclusion import conclude, doubts_about
 from cosim.planning.forecast import Forecaster
 from cosim.planning.periods import exact_period, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sampling_rate.delay_models import Model, guarded
 from cosim.planning.sampling_rate.scan import Scan
-from cosim.planning.sensors import is_on, sensor_key
+from cosim.planning.sensors import is_on, written
 from cosim.queueing.models import ByLoad, DelayModel, Framed, Queueing
 from cosim.queueing.queues import QUEUES
 from cosim.queueing.transit import Routes
@@ -70,10 +70,11 @@ class SamplingRate(Planner):
             raise ScenarioError("a discrete plant has no continuous time", 'Use "mean".', key="plan.objective")
         if not any(map(is_on, setup.sensors)):
             raise Infeasible("every sensor is off", "Give one a trigger that sends.", key="plan")
-        forecaster = Forecaster(setup, model=self._model(Layout(setup)), perfect=self.perfect)
+        by_mean = self.objective == "mean"
+        forecaster = Forecaster(setup, model=self._model(Layout(setup)), perfect=self.perfect, costs=by_mean)
         if not self.perfect:
             require_detectable(forecaster.parts)
-        scan = Scan(variant, forecaster, self.min_period, self.max_period, by_mean=self.objective == "mean")
+        scan = Scan(variant, forecaster, self.min_period, self.max_period, by_mean=by_mean)
         best = scan.search()
         advice = Advice("allow a longer `max_period`", "set a shorter `min_period`" * scan.could_be_faster())
         if not math.isfinite(scan.cost(best)):
@@ -82,11 +83,15 @@ class SamplingRate(Planner):
             raise explain(forecaster, sensors, forecaster(sensors), advice)
 
         chosen = filter(is_on, scan.sensors(best))
-        overrides = {sensor_key(each, "period"): spelled(exact_period(each), variant) for each in chosen}
-        planned = variant.override(overrides).setup
-        mse, notes = (
-            conclude(forecaster, planned.sensors, advice) if self.objective == "mean" else (scan.cost(best), [])
+        periods = [(each.group, each.name, "period", spelled(exact_period(each), variant)) for each in chosen]
+        overrides = written(variant, "sensors", periods) | forecaster.network.controllers.overrides(
+            scan.sensors(best), variant
         )
+        planned = variant.override(overrides).setup
+        if by_mean:
+            mse, cost, notes = conclude(forecaster, planned.sensors, advice)
+        else:
+            mse, cost, notes = scan.cost(best), math.nan, doubts_about(forecaster, None)
         if best == scan.floor and not self.min_period:
             limit = "was tried" if setup.continuous_time else "`step` allows"
             notes.append(f"The shortest period that {limit} is the best, so a shorter one may be better still.")
@@ -96,14 +101,19 @@ class SamplingRate(Planner):
             notes.append(f"The plan assumes {name}, and a simulation runs the scenario's own channels.")
         if self.perfect:
             notes.append("The plan assumes perfect sensors of the whole state, and a simulation runs the real ones.")
-        costs = ("mse",) if forecaster.is_discrete else ("mse", "continuous_mse")
+        columns = (
+            ("mse", "continuous_mse")
+            if forecaster.column == "mse" and not forecaster.is_discrete
+            else (forecaster.column,)
+        )
         return Proposal(
             overrides,
             mse,
             table([scan.row(multiple) | {"chosen": multiple == best} for multiple in sorted(scan.forecasts)]),
-            (*notes, *caveats(planned, channels=self.model == "scenario")),
-            curve=Curve("period", costs, "sampling period (s)"),
+            (*notes, *caveats(planned, forecaster, channels=self.model == "scenario")),
+            curve=Curve("period", columns, "sampling period (s)", LABELS[forecaster.column]),
             method="scan and refinement",
+            planned_cost=cost,
         )
 
     def _model(self, layout: Layout) -> DelayModel | None:

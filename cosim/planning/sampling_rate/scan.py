@@ -64,11 +64,12 @@ class Scan:
         if multiple not in self.forecasts or (fine and multiple not in self._refined):
             sensors = self.sensors(multiple)
             forecast = self.forecaster(sensors, FINE if fine else ROUGH)
-            self._continuous[multiple] = self.forecaster.continuous(sensors, forecast)
-            self.forecasts[multiple] = replace(forecast, packets=(), phases=())
+            if self.forecaster.column == "mse":
+                self._continuous[multiple] = self.forecaster.continuous(sensors, forecast)
+            self.forecasts[multiple] = replace(forecast, packets=(), loops=(), phases=())
             if fine or not forecast.drawn:
                 self._refined.add(multiple)
-        return self.forecasts[multiple].mse if self._by_mean else self._continuous[multiple]
+        return self.forecasts[multiple].objective if self._by_mean else self._continuous[multiple]
 
     def row(self, multiple: int) -> dict[str, float]:
         forecast = self.forecasts[multiple]
@@ -76,8 +77,8 @@ class Scan:
             "period": float(self._exact.get(multiple, multiple * self.unit) / SECOND),
             "load": forecast.load,
             "delay": forecast.delay / SECOND,
-            "mse": forecast.mse,
-            "continuous_mse": self._continuous[multiple],
+            **self.forecaster.figures(forecast),
+            **({"continuous_mse": self._continuous[multiple]} if self.forecaster.column == "mse" else {}),
             "feasible": math.isfinite(self.cost(multiple)),
         }
 

@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from cosim.planning.assumptions import caveats
-from cosim.planning.base import Curve, Infeasible, Planner, Proposal
+from cosim.planning.base import LABELS, Curve, Infeasible, Planner, Proposal
 from cosim.planning.conclusion import conclude
 from cosim.planning.forecast import Forecaster
-from cosim.planning.part import parts_of
+from cosim.planning.part import planned_parts
 from cosim.planning.refusals import explain, require_detectable
 from cosim.planning.schedule.patterns import Patterns
 from cosim.planning.schedule.searches import periodic, search
@@ -28,7 +28,7 @@ class Schedule(Planner):
     method: Annotated[Literal["search", "periodic", "switching"], choice("search", "periodic", "switching")] = "search"
     """Any pattern; each expensive sensor once in N turns; or whichever sensor most lowers the next error."""
     cost: BySensor[NonNegative] = Field(default_factory=dict)
-    """What one use of a sensor costs, in units of the squared error: one for all, or a table by name."""
+    """What one use of a sensor costs, in units of the error or a loop's cost: one for all, or a table by name."""
     period: ExactPeriod | None = None
     """The time from one turn to the next. By default a TDMA slot, a discrete plant's step, or the shortest period."""
 
@@ -37,7 +37,7 @@ class Schedule(Planner):
 
     def plan(self, variant: Variant) -> Proposal:
         costs = [cost or 0.0 for cost in each_sensor(self.cost, variant.setup.sensors, "cost")]
-        require_detectable(parts_of(everyone(variant).setup))
+        require_detectable(planned_parts(everyone(variant).setup))
         turns = Turns(variant, self.period)
         patterns = Patterns(turns, costs)
         notes = []
@@ -58,17 +58,20 @@ class Schedule(Planner):
                 raise Infeasible(problem, 'Use `method = "search"`.', key="plan.method")
             sensors = patterns.forecaster.setup.sensors
             raise explain(patterns.forecaster, sensors, patterns.forecaster(sensors), turns.advice)
-        mse, more = conclude(Forecaster(planned), planned.sensors, turns.advice)
+        forecaster = Forecaster(planned)
+        mse, cost, more = conclude(forecaster, planned.sensors, turns.advice)
         by_period = self.method == "periodic" and len(costs) == 2
         return Proposal(
             overrides,
             mse,
             patterns.candidates(best),
-            (*notes, *more, *turns.notes, *caveats(planned)),
+            (*notes, *more, *turns.notes, *caveats(planned, forecaster)),
             curve=Curve(
                 "length",
-                ("mse", "objective") if any(costs) else ("mse",),
+                tuple(dict.fromkeys([forecaster.column, *["objective"] * any(costs)])),
                 "N: the expensive sensor sends once in N turns" if by_period else "turns in the pattern",
+                LABELS[forecaster.column],
             ),
             method={"search": "pattern search", "periodic": "best periods", "switching": "switching rule"}[self.method],
+            planned_cost=cost,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.riccati.solver import Cycle
 from cosim.planning.base import table
-from cosim.planning.forecast import FINE, Forecaster
+from cosim.planning.forecast import FINE, Forecast, Forecaster
 from cosim.planning.refusals import explain
 from cosim.planning.schedule.turns import IDLE, Pattern, Turns
 from cosim.scenario.setup import Sensor
@@ -60,16 +60,21 @@ class Patterns:
             self.round_robin.append(part.cycle(setup.sensors, own, transit.delivery).independent())
             self.owners[part.sensors], self._numbers[part.sensors] = index, np.arange(len(part.sensors))
             if len(sent := own.sensors):
-                waits = transit.delays[:, transit.columns] - network.propagation[part.sensors[sent]]
-                queues |= waits.max() > turns.period
+                wait = transit.delays[:, transit.columns] - network.propagation[part.sensors[sent]]
+                queues |= wait.max() > turns.period
                 lags, weights = own.spread(transit, overtaking=False)
                 self.lags[part.sensors] = np.bincount(sent, weights @ lags) / np.bincount(sent)
                 self.delivery[part.sensors] = np.bincount(sent, transit.delivery) / np.bincount(sent)
         self._congested = network.takes_time and not turns.has_slots and queues
+        waits = self.forecaster.waits(sensors, forecast)
+        self._loops = {
+            i: self.forecaster.only(part, waits[i]) for i, part in enumerate(self.forecaster.parts) if part.loop
+        }
+        self._figures: dict[Pattern, dict[str, float]] = {}
         self.costs: Floats = np.array([*costs, 0.0])  # The last is an idle turn's.
         may_idle = min(costs) > 0 or self._congested  # Otherwise a free sensor's packet never hurts.
         self.choices = [*range(self.count), *([IDLE] if may_idle else [])]
-        self.tried: dict[Pattern, tuple[float, float]] = {}  # the error and the cost
+        self.tried: dict[Pattern, tuple[float, float]] = {}  # the error or the loops' cost, and the turns' own cost
 
     def cycle(self, part: int, ticks: Ints, sensors: Ints, length: int) -> tuple[Cycle, Floats]:
         """These samples of a part's sensors in order, and their lags."""
@@ -80,6 +85,8 @@ class Patterns:
 
     def part_error(self, part: int, turns: Ints, sensors: Ints, length: int) -> float:
         """If its `sensors` have these `turns` of a pattern of this `length`."""
+        if part in self._loops:
+            return self._loop(part, turns, sensors, length).objective
         ticks = length * self.period
         cycle, lags = self.cycle(part, (turns * self.period - self.leads[sensors]) % ticks, sensors, ticks)
         return self.forecaster.mean(self.forecaster.parts[part], cycle, lags[None], np.ones(1))
@@ -114,7 +121,7 @@ class Patterns:
             {
                 "pattern": spelled(pattern),
                 "length": len(pattern),
-                "mse": mse,
+                **self._figures[pattern],
                 "cost": cost,
                 "objective": mse + cost,
                 "feasible": math.isfinite(mse),
@@ -125,16 +132,34 @@ class Patterns:
 
     def _error(self, pattern: Pattern) -> float:
         if self._congested:
-            return self.forecaster(self._sensors(pattern)).mse
+            forecast = self.forecaster(self._sensors(pattern))
+            self._figures[pattern] = self.forecaster.figures(forecast)
+            return forecast.objective
         sensors = np.array(pattern)
         turns = (np.flatnonzero(self.owners[sensors] == part) for part in range(len(self.round_robin)))
-        errors = [self.part_error(part, own, sensors[own], len(pattern)) for part, own in enumerate(turns)]
-        return self.forecaster.total(errors)
+        errors, costs = np.full((2, len(self.round_robin)), math.nan)
+        for part, own in enumerate(turns):
+            if part in self._loops:
+                alone = self._loop(part, own, sensors[own], len(pattern))
+                errors[part], costs[part] = alone.mse, alone.objective
+            else:
+                errors[part] = self.part_error(part, own, sensors[own], len(pattern))
+        forecast = self.forecaster.summed(errors, costs)
+        self._figures[pattern] = self.forecaster.figures(forecast)
+        return forecast.objective
 
-    def _sensors(self, pattern: Pattern) -> list[Sensor]:
-        return [
-            replace(
-                sensor, trigger=sensor.trigger.model_copy(update={"send": tuple(self._turns.sends(pattern, index))})
-            )
-            for index, sensor in enumerate(self.forecaster.setup.sensors)
-        ]
+    def _loop(self, part: int, turns: Ints, sensors: Ints, length: int) -> Forecast:
+        """Its packets wait as long as when all sensors take turns."""
+        alone, pattern = self._loops[part], np.full(length, IDLE)
+        pattern[turns] = sensors
+        forecast = alone(self._sensors(tuple(pattern.tolist()), self.forecaster.parts[part].sensors.tolist()))
+        self.forecaster.work, alone.work = self.forecaster.work + alone.work + 5e-4, 0.0
+        return forecast
+
+    def _sensors(self, pattern: Pattern, places: Iterable[int] | None = None) -> list[Sensor]:
+        sensors = self.forecaster.setup.sensors
+        sends = (
+            (sensors[i], tuple(self._turns.sends(pattern, i)))
+            for i in (range(len(sensors)) if places is None else places)
+        )
+        return [replace(each, trigger=each.trigger.model_copy(update={"send": send})) for each, send in sends]

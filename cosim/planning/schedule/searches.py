@@ -34,8 +34,11 @@ def periodic(patterns: Patterns) -> Pattern:
 
     # The whole grid as far as it is quick, and then one sensor's N at a time.
     size = int(300 ** (1 / max(1, len(others))))
-    grid = itertools.product([NEVER, *range(1, min(size, _PERIODS + 1))], repeat=len(others))
-    best = min([*grid, (patterns.count,) * len(others)], key=cost)
+    grid: Iterator[tuple[int, ...]] = itertools.product([NEVER, *range(1, min(size, _PERIODS + 1))], repeat=len(others))
+    if forecaster.column != "mse":  # A loop's long patterns take far longer than an error's.
+        limit, by_length = forecaster.work + _ALLOWANCE, sorted(grid, key=lambda each: math.lcm(*filter(None, each)))
+        grid = itertools.takewhile(lambda _: forecaster.work < limit, by_length)
+    best = min(itertools.chain(grid, [(patterns.count,) * len(others)]), key=cost)
     limit, before = forecaster.work + 2 * _ALLOWANCE, None
     while best != before:
         before = best

@@ -1,6 +1,5 @@
 """Patterns for many plants: first each one's share of the turns, and then turns that are spread evenly."""
 
-import heapq
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,11 +9,15 @@ from cosim.numerics.knapsack import Items, knapsack
 from cosim.planning.schedule.patterns import Patterns, canonical
 from cosim.planning.schedule.turns import IDLE, Pattern
 
+_ALLOWANCE = 2.0  # in the forecaster's seconds, after which no further length is begun
+
 
 def by_shares(patterns: Patterns) -> Iterator[Pattern]:
     """For some lengths of the pattern, the counts of turns that would be best if each part's could be evenly spaced."""
-    parts = patterns.forecaster.parts
-    for length in (patterns.count * each for each in (2, 3, 4, 6, 8)):
+    parts, limit = patterns.forecaster.parts, patterns.forecaster.work + _ALLOWANCE
+    for length in (patterns.count * each for each in (4, 2, 3, 6, 8)):
+        if patterns.forecaster.work > limit:
+            return
         counts = np.unique(np.rint([0, *np.geomspace(1, length, 24)]).astype(np.int64))
         curves: dict[object, Items] = {}
         keys = [
@@ -43,14 +46,13 @@ def _cost(patterns: Patterns, part: int, count: int, length: int) -> float:
 
 
 def _spread(patterns: Patterns, counts: list[int], length: int) -> Pattern:
-    """Each turn goes to whoever is due first (stride scheduling: Waldspurger and Weihl, 1995)."""
-    rounds = [part.sensors.tolist() for part in patterns.forecaster.parts] + [[IDLE]]
-    counts = [*counts, (length - sum(counts)) * (IDLE in patterns.choices)]
-    # Equal shares start apart, or they would all be due together and crowd out the rest.
-    peers = {count: [part for part, own in enumerate(counts) if own == count] for count in set(counts) - {0}}
-    due = [
-        [((turn + (place + 0.5) / len(alike)) / count, rounds[part][turn % len(rounds[part])]) for turn in range(count)]
-        for count, alike in peers.items()
-        for place, part in enumerate(alike)
-    ]
-    return canonical([sensor for _, sensor in heapq.merge(*due)] or [0])
+    """The most frequent part first, each at the offset where most of its even turns are free, or else nearest."""
+    pattern, parts = np.full(length, IDLE), patterns.forecaster.parts
+    for part in sorted(np.flatnonzero(counts).tolist(), key=lambda part: -counts[part]):
+        count = counts[part]
+        offsets = (np.arange(-(-length // count))[:, None] + np.arange(count) * length // count) % length
+        turns = offsets[(pattern[offsets] == IDLE).sum(axis=1).argmax()]
+        for turn, sensor in zip(turns.tolist(), np.resize(parts[part].sensors, count).tolist(), strict=True):
+            free = np.flatnonzero(pattern == IDLE)
+            pattern[free[np.abs((free - turn + length // 2) % length - length // 2).argmin()]] = sensor
+    return canonical((pattern if IDLE in patterns.choices else pattern[pattern != IDLE]).tolist() or [0])

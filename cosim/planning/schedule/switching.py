@@ -19,7 +19,10 @@ class _Window:
 
     def __init__(self, patterns: Patterns, index: int, horizon: int) -> None:
         self._patterns, self._index, self._part = patterns, index, patterns.forecaster.parts[index]
-        riccati, cycle = self._part.riccati, patterns.round_robin[index]
+        part, cycle = self._part, patterns.round_robin[index]
+        self._riccati = riccati = (
+            part.reduction.weighed(part.loop.error_weights(), part.tick) if part.loop else part.riccati
+        )
         steady, sizes = riccati.solve(cycle), riccati.sizes(cycle)
         self._factored, P = bool(steady and steady.factored), _narrowed(self._part.reduction.model.P0, sizes, steady)
         self._P, self._units = square_factor(P) if self._factored else P, np.outer(sizes, sizes)
@@ -43,7 +46,7 @@ class _Window:
         """If this sensor has the turn."""
         cycle, lags = self._patterns.cycle(self._index, *self._with(sensor), self._stop)
         self._patterns.forecaster.charge(self._part, len(lags))
-        summed = self._part.riccati.summed(self._P, cycle, lags, self._start, self._stop, factored=self._factored)
+        summed = self._riccati.summed(self._P, cycle, lags, self._start, self._stop, factored=self._factored)
         return summed / self._ticks_weighed
 
     def advance(self, sensor: int) -> None:
@@ -51,7 +54,7 @@ class _Window:
         (ticks, sensors), period = self._with(sensor), self._patterns.period
         past = ticks < period
         cycle = self._patterns.cycle(self._index, ticks[past], sensors[past], period)[0]
-        self._P = self._part.riccati.after(self._P, cycle, factored=self._factored)
+        self._P = self._riccati.after(self._P, cycle, factored=self._factored)
         self._ticks, self._sensors = ticks[~past] - period, sensors[~past]
 
     def _with(self, sensor: int) -> tuple[Ints, Ints]:
@@ -86,6 +89,7 @@ def _errors(patterns: Patterns, windows: list[_Window]) -> Floats:
     """Of all parts together, for each choice. It changes only that of its own part."""
     if len(windows) == 1:
         return np.array([windows[0].error(sensor) for sensor in patterns.choices])
+    patterns.forecaster.work += 1.5e-4 * len(windows)
     idle = np.array([window.error(IDLE) for window in windows])
     errors = np.tile(idle, (len(patterns.choices), 1))
     for row, sensor in enumerate(patterns.choices):

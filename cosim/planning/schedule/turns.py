@@ -5,12 +5,13 @@ from fractions import Fraction
 from typing import Any
 
 from cosim.planning.base import Infeasible
-from cosim.planning.periods import Time, common_multiple, exact_period, on_grid, simplest, spelled
+from cosim.planning.loops.controllers import Controllers
+from cosim.planning.periods import Time, common_multiple, exact_period, on_grid, simplest, spelled, with_period
 from cosim.planning.refusals import Advice
 from cosim.planning.sensors import sensor_key
 from cosim.queueing.laws import delay_law
 from cosim.queueing.transit import exact_slot
-from cosim.routing.flows import Flow
+from cosim.routing.flows import COMMAND, Flow
 from cosim.routing.layout import Layout
 from cosim.scenario.scenario import Variant
 from cosim.scenario.values.fields import SECOND, show_time
@@ -41,6 +42,8 @@ class Turns:
         self.period = period or (setup.step if is_discrete else min(map(exact_period, setup.sensors)))
         self.leads = [-(-sensor.processing_delay // setup.grid) * setup.grid for sensor in setup.sensors]
         self._layout = Layout(everyone(variant).setup)
+        self._controllers = Controllers(self._layout.setup)
+        self._follows = len(setup.plants) == 1  # Among several, each controller would send a command at every turn.
         self._slots: dict[str, Time] = {}  # their length, for each channel whose table the plan writes
         for medium, carried in self._layout.carried.items():
             link = carried[0].link
@@ -67,6 +70,9 @@ class Turns:
             overrides[sensor_key(sensor, "period")] = spelled(self.period, self.variant)
             overrides[sensor_key(sensor, "phase")] = show_time(int(-lead % self.period))
             overrides[sensor_key(sensor, "trigger")] = {"kind": "pattern", "send": send}
+        if self._follows:
+            sensors = [with_period(sensor, self.period) for sensor in self.variant.setup.sensors]
+            overrides |= self._controllers.overrides(sensors, self.variant)
         for channel, slot in self._slots.items():
             rows = [self._owners(channel, index) for index in pattern]
             overrides[join("channels", channel, "slot")] = spelled(slot, self.variant) if slot % 1 else show_time(slot)
@@ -76,7 +82,7 @@ class Turns:
         return overrides
 
     def _owners(self, channel: str, index: int) -> list[str]:
-        """Of one turn's slots: the nodes along the sensor's route, and then those of competing traffic."""
+        """Of one turn's slots: the nodes along the sensor's route, and then those of commands and competing traffic."""
 
         def along(flow: Flow, packets: float) -> list[str]:
             hops = [link for link in self._layout.route(flow) if link.channel == channel]
@@ -87,8 +93,20 @@ class Turns:
 
         flows = self._layout.flows
         owners = [] if index == IDLE else along(flows[index], 1)
+        shared: dict[str, float] = {}  # attempts in a turn, by node, for the commands that keep their own time
+        for plant, controlled in self._controllers.of.items():
+            for flow in self._layout.command_flows[plant]:
+                if index in controlled.starters or (controlled.leaders and self._follows):
+                    owners += along(flow, 1)
+                elif not controlled.starters:
+                    for link in filter(lambda link: link.channel == channel, self._layout.route(flow)):
+                        attempts = link.attempts * (_MARGIN if link.attempts > 1.001 else 1) * flow.rate
+                        shared[link.source] = shared.get(link.source, 0) + attempts * self.period / SECOND
+        owners += [node for node, attempts in shared.items() for _ in range(math.ceil(attempts - 1e-9))]
         for flow in flows[len(self.round_robin) :]:
-            owners += along(flow, _MARGIN * flow.rate * self.period / SECOND) if flow.rate else []
+            owners += (
+                along(flow, _MARGIN * flow.rate * self.period / SECOND) if flow.rate and flow.role != COMMAND else []
+            )
         return owners
 
     def _needed(self, channel: str) -> int:
