@@ -51,7 +51,14 @@ def simulate(seconds: int = 100, loops: int = 8, seed: int = 0) -> dict[str, flo
         pushes = random.multivariate_normal(np.zeros(4), Qd, ticks, method="eigh")
         noises = R**0.5 * random.standard_normal((ticks, 2))
         kalman = KalmanFilter(dim_x=4, dim_z=2)
-        kalman.x, kalman.P, kalman.F, kalman.Q, kalman.H, kalman.R = np.zeros(4), 1e-4 * np.eye(4), F, Qd, C, R * np.eye(2)
+        kalman.x, kalman.P, kalman.F, kalman.Q, kalman.H, kalman.R = (
+            np.zeros(4),
+            1e-4 * np.eye(4),
+            F,
+            Qd,
+            C,
+            R * np.eye(2),
+        )
         kalman.B = np.column_stack([G, held(STEP - AIRTIME)[1]])  # of the input at a tick, and of its change
         x, applied, changes, assumed, newest = 0.01 * random.standard_normal(4), 0.0, [], 0.0, 0
 

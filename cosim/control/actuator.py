@@ -4,7 +4,6 @@ from collections import deque
 from typing import cast
 
 from cosim.control.estimator import LoopEstimator
-from cosim.control.inputs import CommandLog
 from cosim.events.clock import ACTS, Process
 from cosim.events.packet import LOST, Packet
 from cosim.events.timers import Timer
@@ -13,12 +12,13 @@ from cosim.routing.flows import Flow
 from cosim.scenario.loop_tables import Actuator
 
 UNDER_WAY, DISCARDED = -1, -2
+NOT_YET = -2  # in place of the newest sample, until the command has been worked out
 
 
 class Command(Packet):
     """Its `body` holds the inputs, and its `tick` is its number. Times are the loop's."""
 
-    __slots__ = ("acted", "awaited", "decided", "sampled")
+    __slots__ = ("acted", "awaited", "decided")
     decided: int
     sampled: int  # the newest sample that it used, or -1
     acted: int  # or else one of the two above
@@ -26,7 +26,9 @@ class Command(Packet):
 
     @property
     def is_open(self) -> bool:
-        """Whether it may yet act, or be answered."""
+        """Whether it may yet act or be answered, or has not been worked out."""
+        if self.sampled == NOT_YET:
+            return True
         return self.fate < LOST if self.acted == UNDER_WAY else self.awaited and self.acted != DISCARDED
 
 
@@ -41,34 +43,35 @@ class AsSample:
 
 
 class ActuatorProcess:
-    def __init__(
-        self, place: int, actuator: Actuator, flow: Flow, network: Network, applied: CommandLog, loop: LoopEstimator
-    ) -> None:
-        self.place, self.actuator, self.clock, self.applied, self.loop = place, actuator, network.clock, applied, loop
+    def __init__(self, place: int, actuator: Actuator, flow: Flow, network: Network, loop: LoopEstimator) -> None:
+        self.place, self.clock, self.loop, self.applied = place, network.clock, loop, loop.plant.log
         self.acknowledge: Listener | None = None
+        self.delay, self.grid = actuator.table.processing_delay, loop.setup.step if loop.setup.dynamics.discrete else 1
+        self.in_use = -1  # the number of that command
         self.inbox: deque[Command] = deque()
         self.timer = Timer(self.clock, ACTS + flow.source)
-        network.listen(flow, self._receive)
         self.clock.process(self.run())
-
-    def _receive(self, packet: Packet) -> None:
-        self.inbox.append(cast(Command, packet))
-        self.timer.wake()
+        network.listen(flow, cast(Listener, self._receive if self.delay else self.apply))  # At once needs no event.
 
     def run(self) -> Process:
-        inbox, timer, clock, loop, setup = self.inbox, self.timer, self.clock, self.loop, self.loop.setup
-        delay, grid = self.actuator.table.processing_delay, setup.step if setup.dynamics.discrete else 1
-        in_use = -1
         while True:
-            while not inbox:
-                yield timer.sleep()
-            command = inbox.popleft()
-            if command.ended + delay > clock.now and timer.set(command.ended + delay):
-                yield timer
-            if command.tick > in_use:
-                in_use, command.acted = command.tick, -(-loop.time(clock.now) // grid) * grid
-                self.applied.append(self.place, command.acted, command.body)
-                if self.acknowledge:
-                    self.acknowledge(command)
-            else:
-                command.acted = DISCARDED
+            while not self.inbox:
+                yield self.timer.sleep()
+            command = self.inbox.popleft()
+            if self.timer.set(command.ended + self.delay):
+                yield self.timer
+            self.apply(command)
+
+    def apply(self, command: Command) -> None:
+        if command.tick < self.in_use:
+            command.acted = DISCARDED
+            return
+        self.in_use = number = command.tick
+        command.acted = time = -(-self.loop.time(self.clock.now) // self.grid) * self.grid
+        self.applied.append(self.place, time, number, command.body or self.loop.contents(self.place, number))
+        if self.acknowledge:
+            self.acknowledge(command)
+
+    def _receive(self, command: Command) -> None:
+        self.inbox.append(command)
+        self.timer.wake()

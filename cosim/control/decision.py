@@ -13,7 +13,7 @@ from cosim.control.inputs import Commands
 from cosim.control.motion import Motion, roll
 from cosim.errors import SimulationError
 from cosim.events.packet import Packet, values_of
-from cosim.numerics.arrays import Floats
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.binding import Binding
 from cosim.numerics.compiled import inner, kernel
 from cosim.numerics.kalman import product
@@ -52,7 +52,7 @@ def _law(setup: Setup) -> ControlLaw:
 
 def start_decider(setup: Setup, estimator: LoopEstimator) -> "Decider":
     law = setup.derived(_law) if isinstance(loop_of(setup).kind, LinearController) else _law(setup)
-    return _Compiled(law, estimator) if isinstance(law, LinearLaw) else _Plain(law, estimator)
+    return CompiledDecider(law, estimator) if isinstance(law, LinearLaw) else _Plain(law, estimator)
 
 
 class Decider:
@@ -83,31 +83,42 @@ class _Matrices(NamedTuple):
     found: Floats  # and for [u; z]
 
 
-class _Compiled(Decider):
+class CompiledDecider(Decider):
     def __init__(self, law: LinearLaw, estimator: LoopEstimator) -> None:
         setup, self._estimator = estimator.setup, estimator
         whole, outputs = np.block([[law.C, law.D], [law.A, law.B]]), np.array(law.outputs(setup), order="C")
         sampled = law.sensors is not None and loop_of(setup).kind.lead == 0
         sizes = len(outputs), len(law.A) + 1, *whole.shape[::-1]
         arrays = np.array(whole, order="C"), np.array(law.start, order="C"), outputs
-        self._matrices = _Matrices(*arrays, sampled, law.integrates, *map(np.zeros, sizes))
+        self.matrices = _Matrices(*arrays, sampled, law.integrates, *map(np.zeros, sizes))
         places = (law.sensors or ()) if sampled else ()
-        parts = np.split(self._matrices.samples, np.cumsum([setup.sensors[place].outputs for place in places]))
+        parts = np.split(self.matrices.samples, np.cumsum([setup.sensors[place].outputs for place in places]))
         self._samples = list(zip(places, parts, strict=False))
-        self._fixed = self._matrices, setup.derived(_actuation), estimator.motion, estimator.kalman.belief.x
+        self._fixed = self.matrices, setup.derived(_actuation), estimator.motion, estimator.kalman.belief.x
         self._binding = Binding(_decide, 5)
         self._decide: Callable[..., bool]
         self._bound: Commands | None = None
 
     def decide(self, actuator: int, time: int, target: int, acts: int, turn: int) -> bool:
         estimator = self._estimator
-        if estimator.log.commands is not self._bound:
-            self._bound = estimator.log.commands
-            self._decide = self._binding(*self._fixed, self._bound)
         for place, part in self._samples:
             if (packet := estimator.newest[place]) is not None:
                 part[:] = sample_in(packet, estimator.setup.sensors[place])
-        return self._decide(actuator, time, target, acts, turn)
+        return self.kernel()(actuator, time, target, acts, turn)
+
+    def kernel(self) -> Callable[..., bool]:
+        if self._estimator.log.commands is not self._bound:
+            self._bound = self._estimator.log.commands
+            self._decide = self._binding(*self._fixed, self._bound)
+        return self._decide
+
+    def places(self, read: list[int]) -> Ints:
+        """Where each sensor's outputs go among the samples: -1 if they do not, and -2 if it is not even `read`."""
+        places, start = np.full(len(self._estimator.newest), -2), 0
+        places[read] = -1
+        for place, part in self._samples:
+            places[place], start = start, start + len(part)
+        return places
 
 
 @kernel

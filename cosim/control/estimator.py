@@ -10,6 +10,7 @@ import numpy as np
 from cosim.control.controller import loop_of
 from cosim.control.inputs import CommandLog, Commands
 from cosim.control.motion import Motion, believed_motion, drive_of
+from cosim.control.plant import ControlledPlant, LoopBlock
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Site
 from cosim.estimation.in_step import KnownInput, set_drive
@@ -20,8 +21,18 @@ from cosim.events.packet import Packet
 from cosim.numerics.arrays import Floats
 from cosim.numerics.binding import Binding
 from cosim.numerics.compiled import kernel
+from cosim.scenario.setup import Setup
 
 _ENDED = attrgetter("ended")
+
+
+def steady_lead(setup: Setup) -> int | None:
+    """How long before its tick each of a plant's samples is taken, if that is always the same."""
+    if not setup.continuous_time:
+        return 0
+    is_even = not any(each.period % setup.step or each.period_excess or each.clock for each in setup.sensors)
+    leads = {-each.phase % setup.step for each in setup.sensors}
+    return leads.pop() if is_even and len(leads) == 1 else None
 
 
 class LoopEstimator(PlantEstimator):
@@ -32,6 +43,7 @@ class LoopEstimator(PlantEstimator):
     """
 
     packets: list[Packet]
+    plant: ControlledPlant
     feed: Callable[[], None]  # passes the latest arrivals on to `packets`
     cross: Callable[[], None]  # moves the loop into its next block, if it gets there before the clock
 
@@ -42,7 +54,7 @@ class LoopEstimator(PlantEstimator):
         self.log = CommandLog(loop, setup.control_period)  # of the commands that it takes to act
         self.motion = believed_motion(setup)
         self.newest: list[Packet | None] = [None] * len(setup.sensors)  # from each sensor
-        self.ahead = self.end = 0
+        self.ahead, self.end = steady_lead(setup) or 0, 0
         self.stopped = False
         self._floor = 0  # The loop's time never goes back.
         self._step, self._grid = setup.step, setup.grid if loop.period else 1
@@ -77,8 +89,20 @@ class LoopEstimator(PlantEstimator):
 
     def leave(self) -> None:
         self.estimate(self.end - self.setup.grid, False)
-        self.kalman.require_digits()
         self._drive_to(self.end // self._step)
+
+    def follow(self, block: LoopBlock) -> None:
+        """The plant has entered it too."""
+
+    def contents(self, actuator: int, number: int) -> bytes:
+        """Those of a command that was sent without them, if they are known by now."""
+        raise NotImplementedError
+
+    def advance(self, tick: int) -> bool:
+        """Bring the plant to the tick of a sample, and say whether the loop goes on."""
+        if self.stopped or not self.plant.advance(tick):
+            self.stop(tick)
+        return not self.stopped
 
     def stop(self, tick: int) -> None:
         """The plant has blown up, so nothing is estimated from this tick on."""
@@ -93,23 +117,27 @@ class LoopEstimator(PlantEstimator):
         It then takes all the packets that are here, but the last few that are `unheard`.
         """
         self.feed()
-        if packets := self.packets:
-            ahead, grid, kalman, newest = self.ahead, self._grid, self.kalman, self.newest
-            count = len(packets) - unheard if reads else bisect_right(packets, time - ahead, key=_ENDED)
-            for packet in packets[:count]:
-                last = newest[place := self.places[packet.source]]
-                if last is None or packet.tick > last.tick:
-                    newest[place] = packet
-                if (known := packet.ended + ahead) - packet.tick * self._step <= self.reach and self._is_new(
-                    place, packet.tick
-                ):
-                    kalman.admit(place, packet, -(-max(known, self._floor) // grid) * grid, ahead)
-            del packets[:count]
+        if self.packets:
+            self._take_in(len(self.packets) - unheard if reads else self._count_by(time))
         if time // self._step > self._driven:
             self._drive_to(time // self._step)
         if time > self._time:
             self._time = time
         self.kalman.step_on(self._time, reads)
+
+    def _count_by(self, time: int) -> int:
+        packets, time = self.packets, time - self.ahead
+        return len(packets) if packets[-1].ended <= time else bisect_right(packets, time, key=_ENDED)
+
+    def _take_in(self, count: int) -> None:
+        packets, ahead, grid, newest = self.packets, self.ahead, self._grid, self.newest
+        for packet in packets[:count]:
+            place, tick, known = self.places[packet.source], packet.tick, packet.ended + ahead
+            if (last := newest[place]) is None or tick > last.tick:
+                newest[place] = packet
+            if known - tick * self._step <= self.reach and self._is_new(place, tick):
+                self.kalman.admit(place, packet, -(-max(known, self._floor) // grid) * grid, ahead)
+        del packets[:count]
 
     def revise(self, now: int, actuator: int, number: int, acted: int | None, values: bytes) -> None:
         """Word has come that a command acted at a time, or it is overdue. Earlier estimates did not have that."""
@@ -143,11 +171,14 @@ class LoopEstimator(PlantEstimator):
         return self.kalman.benefits(self._nothing, tick, samples)
 
     def _drive_to(self, tick: int) -> None:
+        self._drive_kernel()(self._driven, tick)
+        self._driven = tick
+
+    def _drive_kernel(self) -> Callable[[int, int], None]:
         if self.log.commands is not self._bound:
             self._bound = self.log.commands
             self._drive = self._binding(self.motion, self._bound, self._known, self._assumed)
-        self._drive(self._driven, tick)
-        self._driven = tick
+        return self._drive
 
 
 @kernel

@@ -55,7 +55,7 @@ class CommandLog:
             np.zeros((len(widths), 0, widths.max() * loop.kind.sequence)),
         )
         self.commands = Commands(0 * widths, times, values, columns, widths, holds, loop.kind.sequence, period)
-        self._numbers = times  # of the commands, where they may be revised
+        self.numbers = times  # one for each command, for whoever must find it again
         self._counts, self._size = self.commands.counts.data, values.shape[2] * 8
         self._lengths = (widths * loop.kind.sequence * 8).tolist()
         self.grow()
@@ -64,26 +64,29 @@ class CommandLog:
         old = self.commands
         more = ((0, 0), (0, max(old.times.shape[1], 256)), (0, 0))
         self.commands = new = old._replace(times=np.pad(old.times, more[:2]), values=np.pad(old.values, more))
-        self._numbers, self.room = np.pad(self._numbers, more[:2]), new.times.shape[1]
+        self.numbers, self.room = np.pad(self.numbers, more[:2]), new.times.shape[1]
+        self._numbers = self.numbers.reshape(-1).data
         self._times, self._values = new.times.reshape(-1).data, new.values.reshape(-1).view("B").data
 
-    def append(self, actuator: int, time: int, values: bytes) -> None:
+    def append(self, actuator: int, time: int, number: int, values: bytes) -> None:
         count = self._counts[actuator]
         place = actuator * self.room + count
-        self._times[place] = time
-        self._values[place * self._size : place * self._size + len(values)] = values
+        self._times[place], self._numbers[place] = time, number
+        if values:
+            self._values[place * self._size : place * self._size + len(values)] = values
         self._counts[actuator] = count + 1
         if count + 1 == self.room:
             self.grow()
 
-    def newest(self, actuator: int) -> bytes:
-        """The values of a command that has just been added. There is then room for another."""
-        count = self._counts[actuator]
-        start = (actuator * self.room + count - 1) * self._size
-        values = self._values[start : start + self._lengths[actuator]].tobytes()
-        if count == self.room:
+    def reserve(self, count: int) -> None:
+        """Room for a kernel to add so many to each actuator's."""
+        while max(self._counts) + count >= self.room:
             self.grow()
-        return values
+
+    def values(self, actuator: int, back: int = 1) -> bytes:
+        """Those of the newest command, or of an earlier one."""
+        start = (actuator * self.room + self._counts[actuator] - back) * self._size
+        return self._values[start : start + self._lengths[actuator]].tobytes()
 
     def retract(self, actuator: int) -> None:
         """Take back the newest."""
@@ -91,11 +94,11 @@ class CommandLog:
 
     def number(self, actuator: int, number: int) -> None:
         """Give the newest a number, by which to `revise` it. They rise."""
-        self._numbers[actuator, self._counts[actuator] - 1] = number
+        self.numbers[actuator, self._counts[actuator] - 1] = number
 
     def revise(self, actuator: int, number: int, time: int | None, values: bytes) -> int | None:
         """A command acted at `time`, or not at all. Return the time from which that changes the input, if it does."""
-        count, numbers, times = self._counts[actuator], self._numbers[actuator], self.commands.times[actuator]
+        count, numbers, times = self._counts[actuator], self.numbers[actuator], self.commands.times[actuator]
         rows = numbers, times, self.commands.values[actuator]
         place = int(numbers[:count].searchsorted(number))
         before = int(times[place]) if place < count and numbers[place] == number else None
@@ -124,6 +127,6 @@ class CommandLog:
         for actuator, count in enumerate(self._counts.tolist()):
             times = self.commands.times[actuator]
             gone = max(int(times[:count].searchsorted(time, side="right")) - 1, 0)
-            for row in (times, self.commands.values[actuator], self._numbers[actuator]):
+            for row in (times, self.commands.values[actuator], self.numbers[actuator]):
                 row[: count - gone] = row[gone:count]
             self._counts[actuator] = count - gone

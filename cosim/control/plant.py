@@ -30,7 +30,7 @@ class LoopBlock(DrawnBlock):
     assumed: Floats
 
     def __init__(self, start: int, noise: Floats, inputs: int, sensors: Instruments) -> None:
-        super().__init__(start, np.full(noise.shape, np.nan), np.zeros(noise.shape), sensors)
+        super().__init__(start, np.zeros(noise.shape), np.zeros(noise.shape), sensors)
         self.noise = noise
         self.applied, self.assumed = np.zeros((2, len(noise), inputs))
 
@@ -77,12 +77,23 @@ class ControlledPlant:
 
     def advance(self, tick: int, most: float = 1.0) -> bool:
         """Up to a tick of the block, or to its end. Return whether the state is within `most` times its bounds."""
+        if self.diverged is None and not self.kernel()(tick) < most:
+            self.diverged = tick
+        return self.diverged is None
+
+    def kernel(self) -> Callable[[int], float]:
         if self.log.commands is not self._bound:
             self._bound = self.log.commands
             self._advance = self._binding(*self._fixed, self._path, self._bound)
-        if self.diverged is None and not self._advance(tick) < most:
-            self.diverged = tick
-        return self.diverged is None
+        return self._advance
+
+    def has_kept_bounds(self, block: LoopBlock) -> bool:
+        """Whether it is sure that no tick of a block was out of them."""
+        return bool(np.einsum("ij,ij->i", block.truth, block.truth).max() < self._fixed[2].plain)
+
+    @property
+    def state(self) -> Floats:
+        return self._state.x
 
     def leave(self, block: LoopBlock) -> bool:
         return self.advance(block.stop, 1.0 if block.stop == self.setup.ticks else _OVERFLOWING)

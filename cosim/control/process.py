@@ -1,5 +1,6 @@
 """A controller, as a SimPy process."""
 
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
@@ -7,11 +8,11 @@ from typing import cast
 
 import numpy as np
 
-from cosim.control.actuator import UNDER_WAY, ActuatorProcess, AsSample, Command
+from cosim.control.actuator import NOT_YET, UNDER_WAY, ActuatorProcess, AsSample, Command
+from cosim.control.batched import BatchedLoop
 from cosim.control.controller import Controller, loop_of
-from cosim.control.decision import start_decider
+from cosim.control.decision import CompiledDecider, start_decider
 from cosim.control.estimator import LoopEstimator
-from cosim.control.inputs import CommandLog
 from cosim.control.timing import acting_delays
 from cosim.control.triggering import Latest
 from cosim.events.clock import COMMANDS, CONTROLS, OVERDUE, SENDS, Process
@@ -51,7 +52,7 @@ class Sender:
         self.place, self.flow, self.delay, self.network, self.loop = place, flow, delay, network, loop
         self.clock, self.outbox, self.kind = network.clock, outbox, loop_of(loop.setup).kind
         self.commands: list[Command] = []  # that the figures have yet to count
-        self._numbers = count()
+        self._numbers, self._wait = count(), self.kind.processing_delay
         source, layout = cast(Sensor, flow.origin), network.layout
         rule = source.trigger.start(Post(source, loop.setup, layout, network.streams))
         self._latest = None if source.trigger.kind == "periodic" else Latest(rule, source, loop.setup.step)
@@ -64,28 +65,46 @@ class Sender:
 
     def send(self, time: int, acts: int, sampled: int) -> None:
         """The command that has just been worked out at the loop's `time`, if its trigger lets it go."""
-        log, flow, now = self.loop.log, self.flow, self.clock.now
-        body = log.newest(self.place)
+        log = self.loop.log
+        body = log.values(self.place)
         if self._latest and not self._is_wanted(self._latest, body):
             log.retract(self.place)
             return
-        command = Command()
-        command.source, command.bits, command.priority = flow.source, flow.bits, flow.priority
-        command.tick, command.body, command.handed = next(self._numbers), body, now + self.kind.processing_delay
-        command.started, command.fate, command.ended = -1, IN_FLIGHT, -1
-        command.decided, command.sampled, command.acted, command.awaited = time, sampled, UNDER_WAY, self.revises
-        self.commands.append(command)
+        command = self.hand_over(time)
+        command.body, command.sampled, command.awaited = body, sampled, self.revises
+        if not command.tick & 127:
+            log.reserve(256)
         if self.revises:
             log.number(self.place, command.tick)
             if self._patience is not None:
                 self.clock.call(acts - time + self._patience, OVERDUE, self._give_up, command)
         if self._listener:
             view = AsSample(command, self.loop.setup.step)
-            self.clock.call(command.handed - now, SENDS, self._listener.handed_over, view)
-        if command.handed > now:
-            self.clock.call(command.handed - now, SENDS + flow.source, partial(self.network.send, flow.node), command)
+            self.clock.call(self._wait, SENDS, self._listener.handed_over, view)
+
+    def hand_over(self, time: int) -> Command:
+        """An empty command of the loop's `time`. It reaches the network once the controller has done."""
+        command, flow = Command(), self.flow
+        command.source, command.bits, command.priority = flow.source, flow.bits, flow.priority
+        command.tick, command.body, command.handed = next(self._numbers), b"", self.clock.now + self._wait
+        command.started, command.fate, command.ended = -1, IN_FLIGHT, -1
+        command.decided, command.sampled, command.acted = time, NOT_YET, UNDER_WAY
+        command.awaited = False
+        self.commands.append(command)
+        if self._wait:
+            self.clock.call(self._wait, SENDS + flow.source, partial(self.network.send, flow.node), command)
         else:
             self.outbox.add(flow.node, command)
+        return command
+
+    def complete(self) -> None:
+        """Fill in the empty commands, whose runs have now been worked out, before the log forgets them."""
+        log, empty = self.loop.log, [command for command in self.commands if command.sampled == NOT_YET]
+        count = log.commands.counts[self.place]
+        for command, sampled in zip(empty, log.numbers[self.place, count - len(empty) : count].tolist(), strict=True):
+            command.sampled = sampled
+            if command.acted == UNDER_WAY:
+                command.body = self.loop.contents(self.place, command.tick)
 
     def hear(self, packet: Packet) -> None:
         command, now = cast(Command, packet), self.clock.now
@@ -105,10 +124,8 @@ class Sender:
 
 
 class ControllerProcess:
-    def __init__(
-        self, sensors: list[int], applied: CommandLog, loop: LoopEstimator, network: Network, outbox: Outbox
-    ) -> None:
-        """`sensors` are the plant's, by their places among all. `applied` takes the commands that act."""
+    def __init__(self, sensors: list[int], loop: LoopEstimator, network: Network, outbox: Outbox) -> None:
+        """`sensors` are the plant's, by their places among all."""
         setup, self.loop, self.clock = loop.setup, loop, network.clock
         self.controller, layout = loop_of(setup), network.layout
         self.kind, self.decider = cast(Controller, self.controller.kind), start_decider(setup, loop)
@@ -117,12 +134,18 @@ class ControllerProcess:
         flows = layout.command_flows[setup.only.name]
         for place, (flow, delay) in enumerate(zip(flows, acting_delays(layout, setup), strict=True)):
             self.senders.append(sender := Sender(place, flow, delay, network, loop, outbox))
-            actuator = ActuatorProcess(place, self.controller.actuators[place], flow, network, applied, loop)
+            actuator = ActuatorProcess(place, self.controller.actuators[place], flow, network, loop)
             if flow.acknowledged:
                 actuator.acknowledge = acknowledger(network, flow, sender.hear)
         # One that acts later is predicted for with the commands of those before it.
         self._turns = list(enumerate(sorted(self.senders, key=lambda sender: sender.delay)[::-1]))[::-1]
         self._step, self._grid = setup.step, setup.step if setup.dynamics.discrete else 1
+        self.control, self._heard = self._control, deque[object]([None] * (not self.kind.waits_for_sample), maxlen=1)
+        if isinstance(loop, BatchedLoop):
+            loop.prepare(cast(CompiledDecider, self.decider), [sender.delay for sender in self.senders], self.reads)
+            self.control, self._add_run = self._send_ahead, loop.add_run
+            for place in self.reads if self.kind.waits_for_sample else ():
+                network.listen(layout.flows[sensors[place]], self._heard.append)
         rank = CONTROLS + flows[0].source
         if self.controller.period:
             self.clock.process(self.run_periodically(Timer(self.clock, rank)))
@@ -145,7 +168,7 @@ class ControllerProcess:
             if not self.control():
                 return
 
-    def control(self) -> bool:
+    def _control(self) -> bool:
         """Read the estimate, and send each actuator its command. Return whether the loop still runs."""
         loop, lead, grid = self.loop, self.kind.lead, self._grid
         time = loop.time(self.clock.now)
@@ -162,6 +185,15 @@ class ControllerProcess:
                 if self.decider.decide(sender.place, time, acts if lead is None else time + lead, acts, turn):
                     sender.send(time, acts, sampled)
         return True
+
+    def _send_ahead(self) -> bool:
+        """The same, with the commands' contents left to a batch."""
+        time = self.loop.time(self.clock.now)
+        if self._heard and not self.loop.stopped:
+            self._add_run(time)
+            for _, sender in self._turns:
+                sender.hand_over(time)
+        return not self.loop.stopped
 
     def _times(self) -> Iterator[int]:
         period, excess, phase = cast(int, self.controller.period), self.controller.period_excess, self.controller.phase

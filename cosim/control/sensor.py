@@ -8,9 +8,9 @@ import numpy as np
 
 from cosim.control.estimator import LoopEstimator
 from cosim.control.motion import believed_motion
-from cosim.control.plant import ControlledPlant, LoopBlock
+from cosim.control.plant import LoopBlock
 from cosim.control.scheduling import fill_drives
-from cosim.control.triggering import Latest
+from cosim.control.triggering import Latest, ignores_values
 from cosim.events.clock import Process
 from cosim.events.packet import Packet, new_packets
 from cosim.events.timers import Timer
@@ -46,21 +46,18 @@ class LoopSensor(PolledSensor):
         rule: Rule,
         network: Network,
         log: Log,
-        plant: ControlledPlant,
         loop: LoopEstimator,
     ) -> None:
         super().__init__(index, place, rule, network, log)
-        sensor, trigger = self.sensor, self.sensor.trigger
-        self.plant, self.loop = plant, loop
+        sensor, self.plant, self.loop = self.sensor, loop.plant, loop
         self.listener = rule if isinstance(rule, FeedbackRule) else None
-        ignores_values = trigger.share_sent(sensor) is not None and trigger.follows_origin()
-        self.is_blind = ignores_values and not (trigger.sends_estimates or self.listener)
+        self.is_blind = ignores_values(sensor) and not self.listener
         self.latest = latest = Latest(rule, sensor, self.step, self._drives)
         self._body = body = np.frombuffer(bytearray(network.codec.pack(index, 0, 0, ())))
         reach = sensor.range if sensor.range is not None and sensor.clips else np.full(sensor.outputs, np.inf)
         arrays = np.array(sensor.C), sensor.level, np.array(reach), latest.raw[0], latest.values[0]
         self._probe = _Probe(*arrays, body[:3].view(np.int64), body[3:])
-        self._binding, self._motion = Binding(_measure, 3), believed_motion(plant.setup)
+        self._binding, self._motion = Binding(_measure, 3), believed_motion(loop.setup)
         self._blocks: deque[tuple[Callable[[int, int, int], bool], list[Packet]]] = deque()
 
     def start(self) -> None:
@@ -85,8 +82,8 @@ class LoopSensor(PolledSensor):
             self.timer.wake()
 
     def run(self) -> Process:
-        timer, plant, loop, step = self.timer, self.plant, self.loop, self.step
-        shifts, warmup = plant.setup.continuous_time and plant.setup.off_ticks, plant.setup.warmup
+        timer, loop, step = self.timer, self.loop, self.step
+        shifts, warmup = loop.setup.continuous_time and loop.setup.off_ticks, loop.setup.warmup
         while True:
             while not self._blocks:
                 yield timer.sleep()
@@ -98,8 +95,7 @@ class LoopSensor(PolledSensor):
                     yield timer
                 if shifts:
                     loop.shift(time, tick * step - time)
-                if loop.stopped or not plant.advance(tick):
-                    loop.stop(tick)
+                if not loop.advance(tick):
                     return
                 clipped = measure(row, tick, self.chosen)
                 if self.is_blind:

@@ -13,6 +13,15 @@ from cosim.sensors.trigger import FeedbackRule, Rule
 Drives = Callable[[int, int], Floats]  # what the input added over each tick from one up to another
 
 
+def ignores_values(sensor: Sensor) -> bool:
+    """Whether its trigger can choose for a whole block, with no value known."""
+    trigger = sensor.trigger
+    hears = trigger.hears_estimator or trigger.hears_deliveries or trigger.wants_acknowledgements
+    return (
+        trigger.share_sent(sensor) is not None and trigger.follows_origin() and not (hears or trigger.sends_estimates)
+    )
+
+
 class _Since(Block):
     """The ticks from the sample before up to this one."""
 

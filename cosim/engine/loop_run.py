@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from itertools import filterfalse
+from typing import cast
 
 import numpy as np
 
 from cosim.control.actuator import Command
+from cosim.control.batched import BlindLoop, MayHaveDiverged, NoiseOnly
 from cosim.control.controller import loop_of
 from cosim.control.estimator import LoopEstimator
 from cosim.control.plant import ControlledPlant, LoopBlock
@@ -15,13 +18,14 @@ from cosim.control.sensor import LoopSensor
 from cosim.engine import histogram
 from cosim.engine.plant_run import PlantRun, Unit
 from cosim.engine.record import Columns
-from cosim.estimation.estimator import Estimates
+from cosim.estimation.arrivals import Arrivals
+from cosim.estimation.estimator import Estimates, Revisions
 from cosim.events.packet import DELIVERED, IN_FLIGHT, column
 from cosim.network.network import Network
 from cosim.numerics.arrays import Floats, Ints
 from cosim.scenario.values.fields import SECOND
 from cosim.sensors.listening import start_rule
-from cosim.sensors.process import Log
+from cosim.sensors.process import Log, SensorProcess
 
 _COUNTS = ("commands_sent", "commands_delivered", "commands_applied")
 
@@ -29,15 +33,14 @@ _COUNTS = ("commands_sent", "commands_delivered", "commands_applied")
 class LoopRun(PlantRun):
     block: LoopBlock
     estimator: LoopEstimator
-    sensors: list[LoopSensor]  # type: ignore[assignment]
 
     def __init__(
         self, unit: Unit, estimator: LoopEstimator, network: Network, log: Log, outbox: Outbox, delays: histogram.Delays
     ) -> None:
         """All loops share the `outbox`, and the sketch of their `delays`."""
-        self.plant = ControlledPlant(unit.setup, network.streams)
+        self.plant = estimator.plant = ControlledPlant(unit.setup, network.streams)
         super().__init__(unit, estimator, network, log)
-        self.controller = ControllerProcess(unit.sensors.tolist(), self.plant.log, estimator, network, outbox)
+        self.controller = ControllerProcess(unit.sensors.tolist(), estimator, network, outbox)
         self.delays = delays
         self.counts = np.zeros((len(self.controller.senders), 5))  # `_COUNTS`, then the loop's delays and their sum
         self.deadlines = np.zeros((len(self.counts), 2))  # the commands that missed theirs, and of how many
@@ -47,9 +50,9 @@ class LoopRun(PlantRun):
         assumed, applied = Drives(unit.setup, estimator.log), Drives(unit.setup, self.plant.log)
         self._enter_replicas = network.arbiters.appraiser.follow(int(unit.sensors[0]), assumed, applied)
 
-    def _sensor(self, index: int, place: int, network: Network, log: Log) -> LoopSensor:
+    def _sensor(self, index: int, place: int, network: Network, log: Log) -> SensorProcess:
         rule = start_rule(index, self._post(place, index, network), network)
-        return LoopSensor(index, place, rule, network, log, self.plant, self.estimator)
+        return LoopSensor(index, place, rule, network, log, self.estimator)
 
     def start(self, size: int) -> None:
         self._blocks = self.plant.blocks(size)
@@ -70,7 +73,7 @@ class LoopRun(PlantRun):
     def settle(self) -> None:
         if not self._next:
             self._leave()
-        delivered, block = self.estimator.hand_in(), self.block
+        delivered, block = self._delivered(), self.block
         if (diverged := self.plant.diverged) is None:
             self.score.add(block, self.estimates, delivered)
             self.distortion.add(block, delivered)
@@ -91,21 +94,36 @@ class LoopRun(PlantRun):
         estimates, estimator.end = self.score.blank(block), block.stop * self.setup.step
         if not estimator.stopped:
             self._enter_replicas(block.start, block.stop, self._oldest)
-            asked = (sensor.latest.block.stop for sensor in self.sensors if not sensor.is_blind)
+            asked = (
+                sensor.latest.block.stop
+                for sensor in self.sensors
+                if isinstance(sensor, LoopSensor) and not sensor.is_blind
+            )
             self.plant.log.forget_before(min([block.start, *asked]) * self.setup.step)
             self.plant.enter(block)
             estimator.enter(estimates, block.assumed, self._oldest)
+            estimator.follow(block)
         return block, estimates
 
     def _leave(self) -> None:
         estimator = self.estimator
         if estimator.stopped:
             estimator.packets.clear()
-            return
-        estimator.leave()
-        estimator.stopped = not self.plant.leave(self.block)
+        else:
+            estimator.leave()
+            estimator.stopped = not self.plant.leave(self.block)
+            self._close()
+            estimator.kalman.require_digits()
         if estimator.filter.revises:  # The next block may take their room before they are scored.
-            self.block.revisions = type(found := estimator.filter.revisions())._make(map(np.copy, found))
+            self.block.revisions = Revisions._make(map(np.copy, estimator.filter.revisions()))
+        for sender in self.controller.senders:
+            sender.complete()
+
+    def _close(self) -> None:
+        """The plant has reached the end of its block."""
+
+    def _delivered(self) -> Arrivals:
+        return self.estimator.hand_in()
 
     def _count(self, *, final: bool) -> None:
         """Let go of the commands that have met their fate."""
@@ -113,8 +131,11 @@ class LoopRun(PlantRun):
         for place, (counts, sender) in enumerate(zip(self.counts, self.controller.senders, strict=True)):
             done, sender.commands = sender.commands, []
             if not final:
-                waits = {each for each in done if each.is_open and (each.acted < 0 or each.decided > horizon)}
-                done, sender.commands = [each for each in done if each not in waits], list(waits)
+                unsure = [each for each in done if each.acted < 0 or each.awaited or each.sampled < -1]
+                sender.commands = [
+                    each for each in unsure if each.is_open and not (each.awaited and 0 <= each.acted < horizon)
+                ]
+                done = list(filterfalse(set(sender.commands).__contains__, done))
             done = [each for each in done if setup.warmup <= each.decided and each.handed < setup.duration]
             acted, sampled = column([each.acted for each in done]), column([each.sampled for each in done])
             delays = (acted - sampled)[(acted >= 0) & (sampled >= 0)]
@@ -144,6 +165,33 @@ class LoopRun(PlantRun):
         return (
             columns if self.plant.diverged is None else columns | {"distortion": np.full(len(self.sensors), math.inf)}
         )
+
+
+class BlindLoopRun(LoopRun):
+    """Its sensors choose a block's packets at once, as those of an open loop do."""
+
+    estimator: BlindLoop
+
+    def _sensor(self, index: int, place: int, network: Network, log: Log) -> SensorProcess:
+        sensor = PlantRun._sensor(self, index, place, network, log)
+        sensor.rule = NoiseOnly(sensor.rule)
+        return sensor
+
+    def draw(self) -> None:
+        clipped = [sensor.clipped for sensor in self.sensors]
+        super().draw()
+        for sensor, count in zip(self.sensors, clipped, strict=True):
+            sensor.clipped = count  # What it has read is only noise.
+
+    def _close(self) -> None:
+        if self.estimator.stopped or not self.plant.has_kept_bounds(self.block):
+            raise MayHaveDiverged
+        self.estimator.close(self.block)
+        for sensor in self.sensors:
+            sensor.count_clipped(*cast(NoiseOnly, sensor.rule).oldest())
+
+    def _delivered(self) -> Arrivals:
+        return self.estimator.completed(self.estimator.hand_in())
 
 
 def close_loops(runs: Sequence[PlantRun]) -> tuple[dict[str, float], Columns, Columns, Columns]:

@@ -5,11 +5,13 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
 import simpy
 
+from cosim.control.batched import BlindLoop, MayHaveDiverged, loop_estimator
 from cosim.control.estimator import LoopEstimator
 from cosim.control.process import Outbox
 from cosim.control.scheduling import weighed_by_cost
@@ -17,7 +19,7 @@ from cosim.engine.coarseness import Rounding
 from cosim.engine.diagnosis import diagnose
 from cosim.engine.error_tails import ErrorTails
 from cosim.engine.histogram import Delays
-from cosim.engine.loop_run import LoopRun, close_loops, commands_missed
+from cosim.engine.loop_run import BlindLoopRun, LoopRun, close_loops, commands_missed
 from cosim.engine.packet_statistics import PacketStatistics
 from cosim.engine.plant_run import PlantRun, Unit, units_of
 from cosim.engine.plant_tables import close_plants
@@ -45,14 +47,20 @@ def run(setup: Setup, replication: int, *, trace: Trace | None = None, block: in
 
 
 def _with_enough_digits(setup: Setup, replication: int, trace: Trace | None, block: int | None) -> Record:
-    first = Replication(setup, replication, trace)
-    try:
-        return first.run(block)
-    except LostDigits:
-        again = Replication(replace(setup, factored=True), replication, trace)
-    if first.tracer and again.tracer:
-        again.tracer.given = first.tracer.given
-    return again.run(block)
+    """A run takes the quick ways first, and starts again without one that proves not to hold."""
+    given = 0
+    while True:
+        attempt = Replication(setup, replication, trace)
+        if attempt.tracer:
+            attempt.tracer.given = given
+        try:
+            return attempt.run(block)
+        except MayHaveDiverged:
+            setup = replace(setup, stepwise=True)
+        except LostDigits:
+            if setup.factored:
+                raise
+            setup, given = replace(setup, factored=True), attempt.tracer.given if attempt.tracer else 0
 
 
 @contextmanager
@@ -68,8 +76,10 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _estimator(site: Site, nothing: Arrivals) -> PlantEstimator:
-    return (LoopEstimator if site.setup.only.controller else PlantEstimator)(site, nothing)
+def _estimator(is_traced: bool, site: Site, nothing: Arrivals) -> PlantEstimator:
+    if site.setup.only.controller:
+        return loop_estimator(site, nothing, is_traced=is_traced)
+    return PlantEstimator(site, nothing)
 
 
 class Replication:
@@ -82,7 +92,8 @@ class Replication:
         if any(self.layout.channel(medium).weighs_errors for medium in self.layout.media):
             units = [each._replace(setup=weighed_by_cost(each.setup)) for each in units]
         shares, states = [Share(unit.setup, unit.sensors) for unit in units], [unit.states for unit in units]
-        self.estimator = EstimatorProcess(self.layout, self.clock, shares, states, _estimator, stamps=trace is not None)
+        make = partial(_estimator, trace is not None)
+        self.estimator = EstimatorProcess(self.layout, self.clock, shares, states, make, stamps=trace is not None)
         self.packets, self.tails = PacketStatistics(setup), ErrorTails([unit.setup.only.name for unit in units])
         is_rounded = not setup.continuous_time and any(plant.kind.is_continuous() for plant in setup.plants)
         self.rounding = Rounding(setup) if is_rounded else None
@@ -97,12 +108,17 @@ class Replication:
     def _plants(self, units: list[Unit]) -> Iterator[PlantRun]:
         network, log, shared = self.network, self.packets.log, None
         for unit, estimator in zip(units, self.estimator.plants, strict=True):
-            if isinstance(estimator, LoopEstimator):
-                self.estimator.follow(int(unit.sensors[0]))
-                estimator.feed, shared = self.estimator.feed, shared or (Outbox(network), Delays())
-                yield LoopRun(unit, estimator, network, log, *shared)
-            else:
+            if not isinstance(estimator, LoopEstimator):
                 yield PlantRun(unit, estimator, network, log)
+                continue
+            shared = shared or (Outbox(network), Delays())
+            if isinstance(estimator, BlindLoop):
+                estimator.deal = lambda: self.estimator.deal(self.clock.now)
+                yield BlindLoopRun(unit, estimator, network, log, *shared)
+            else:
+                self.estimator.follow(int(unit.sensors[0]))
+                estimator.feed = self.estimator.feed
+                yield LoopRun(unit, estimator, network, log, *shared)
 
     def run(self, block: int | None = None) -> Record:
         self.clock.run(self.start(block))

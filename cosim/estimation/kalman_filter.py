@@ -9,7 +9,7 @@ from cosim.estimation import replay
 from cosim.estimation.arrivals import Arrivals, Backlog, joined
 from cosim.estimation.checkpoints import forget_before, new_checkpoints
 from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions, Site
-from cosim.estimation.history import NONE, HistoryBuffer
+from cosim.estimation.history import NONE, History, HistoryBuffer
 from cosim.estimation.in_step import KnownInput, PacketWriter
 from cosim.estimation.model import build_model
 from cosim.estimation.silence.confidence import build_confidence
@@ -77,7 +77,7 @@ class KalmanFilter(Filter):
         self._backlog = Backlog()
         self._time = -1  # up to which it has estimated
         self._newest = -1  # the newest sample time so far, for discarding those that come after it
-        self._revised = 0  # how many revisions the block has
+        self.revised = 0  # how many revisions the block has
         self._room, self._times = _blank(0, 0, len(setup.model.states)), np.zeros(0, dtype=np.int64)
         self.belief, self._body_size = belief, 24 + 8 * self._buffer.history.values.shape[1]
         self._writer, self._admitted = PacketWriter(self._buffer, self._pointers), 0
@@ -101,7 +101,7 @@ class KalmanFilter(Filter):
             stated = holding(self._listening.stated, start + len(drive) + 1 - buffer.base)
             self._listening = self._listening._replace(stated=stated)
         self._estimates, self._bound = estimates, (None, None)
-        self._revised = self._workspace.marks[replay.REVISIONS] = 0
+        self.revised = self._workspace.marks[replay.REVISIONS] = 0
 
     def bound(self, statements: Sequence[Statement]) -> None:
         listening = self._listening
@@ -139,18 +139,27 @@ class KalmanFilter(Filter):
 
     def step_on(self, until: int, reads: int) -> None:
         """Estimate up to `until`. If someone `reads` it, `belief` is then that of the last tick, given all admitted."""
-        buffer, count = self._buffer, self._admitted
-        self._follow_lanes()
+        estimate, _, first, last, time = self.prepare(until, 0)
+        self.revised = estimate(first, last, time, until, reads)
+
+    def prepare(self, until: int, readings: int) -> tuple[Callable[..., int], History, int, int, int]:
+        """For a caller who steps on to `until` itself, with so many `readings` on the way, and then sets `revised`.
+
+        That takes the bound kernel, its history, the rows of that which wait, and the time that it has got to.
+        """
+        buffer, count, time = self._buffer, self._admitted, self._time
+        if self.reads_lanes:
+            self._follow_lanes()
         if self.revises:
-            self._expect_revisions(count, until)
+            self._expect_revisions(count + readings, until)
         if buffer.history is not self._bound[0] or self._listening is not self._bound[1]:
             outlet = replay.Outlet(self._estimates, self._room, self._times)
             self._step_on = self._binding(
                 self._workspace, self._listening, buffer.history, self._tree, outlet, _NO_TRIAL
             )
             self._bound = buffer.history, self._listening
-        self._revised = self._step_on(buffer.count - count, buffer.count, self._time, until, reads)
         self._time, self._admitted = until, 0
+        return self._step_on, buffer.history, buffer.count - count, buffer.count, time
 
     def moments(self, tick: int) -> tuple[Floats, Floats]:
         """After a reading: the state's mean and covariance at the last tick, or predicted to the next."""
@@ -172,7 +181,7 @@ class KalmanFilter(Filter):
         return KnownInput(history.origin, history.drive, self._copies, work.checkpoints, self._tree, work.marks)
 
     def revisions(self) -> Revisions:
-        count = self._revised
+        count = self.revised
         return Revisions(self._times[:count], self._room.means[:count], self._room.covariances[:count])
 
     def benefits(self, arrivals: Arrivals, tick: int, samples: Sequence[tuple[int, int]]) -> list[float]:
@@ -201,7 +210,7 @@ class KalmanFilter(Filter):
     def _run(self, arrivals: tuple[int, int], times: tuple[int, int], out: Estimates, trial: Ints = _NO_TRIAL) -> None:
         work, listening, outlet = self._workspace, self._listening, replay.Outlet(out, self._room, self._times)
         history = self._buffer.history
-        self._revised = replay.catch_up(work, listening, history, self._tree, outlet, trial, *arrivals, *times, 0)
+        self.revised = replay.catch_up(work, listening, history, self._tree, outlet, trial, *arrivals, *times, 0)
         self.require_digits()
 
     def require_digits(self) -> None:
@@ -218,7 +227,7 @@ class KalmanFilter(Filter):
 
     def _expect_revisions(self, arrivals: int, until: int) -> None:
         silences = int(self._silences * (until - self._time) / self.setup.step) + len(self._confirmable)
-        if (count := self._revised + 2 * arrivals + silences + self._listening.stated.ends[1] + 1) > len(self._times):
+        if (count := self.revised + 2 * arrivals + silences + self._listening.stated.ends[1] + 1) > len(self._times):
             kept, self._bound = self.revisions(), (None, None)
             self._room, self._times = _blank(0, 2 * count, kept.means.shape[1]), np.empty(2 * count, dtype=np.int64)
             for target, source in zip(self.revisions(), kept, strict=True):
@@ -239,6 +248,8 @@ class KalmanFilter(Filter):
         rows = self._buffer.history.packets[where]
         rows["sensor"], rows["known"] = arrivals.source, known
         rows["tick"] = known // step if self._late == "as_fresh" else arrivals.tick
+        if self.setup.only.controller:
+            rows["arrived"] = arrivals.arrived
         if len(self._listening.watch.sensors):
             rows["source"], rows["sequence"] = arrivals.source, arrivals.sequence
             rows["handed"], rows["arrived"] = arrivals.handed, arrivals.arrived

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
 
 from cosim.numerics.compiled import kernel
 
@@ -35,13 +35,14 @@ class Binding:
         key = self._function, self._free, *(each.form for each in flat)
         if key not in _COMPILED:
             _COMPILED[key] = _compile(self._function, arguments, self._free)
-        stub, target = _COMPILED[key]
+        stub, target, kind = _COMPILED[key]
         words = np.concatenate([[target], *(each.words for each in flat)])
         address = words.ctypes.data
 
         def call(*numbers: int, _alive: object = (words, flat)) -> Any:
             return stub(address, numbers)
 
+        vars(call).update(address=address, _numba_type_=kind)
         return call
 
 
@@ -51,15 +52,26 @@ def bind(function: Any, *arguments: Any) -> Callable[..., Any]:
     return Binding(function, parameters - len(arguments))(*arguments)
 
 
-_COMPILED: dict[tuple[Any, ...], tuple[Any, int]] = {}  # the stub, and the kernel's address
+def invoke(bound: Callable[..., Any], numbers: tuple[int, ...]) -> Any:
+    """Call a bound kernel, also from within another that has it among its bound arguments."""
+    return bound(*numbers)
 
 
-def _compile(function: Any, arguments: tuple[Any, ...], free: int) -> tuple[Any, int]:
+@overload(invoke, jit_options={"_nrt": False})
+def _invoke(bound, numbers):  # type: ignore[no-untyped-def]  # Numba wants the same signature as the lambda's.
+    return lambda bound, numbers: _enter(bound, numbers)
+
+
+_COMPILED: dict[tuple[Any, ...], tuple[Any, int, Any]] = {}  # the stub, the kernel's address, and the type of it bound
+
+
+def _compile(function: Any, arguments: tuple[Any, ...], free: int) -> tuple[Any, int, Any]:
     fixed = tuple(numba.typeof(each) for each in arguments)
     entry = function.compile((*fixed, *[types.int64] * free))
     found = next(each for each in function.overloads.values() if each.entry_point is entry)
-    stub = _stub.compile((_Bound(fixed, found.signature.return_type), types.UniTuple(types.int64, free)))  # type: ignore[attr-defined]
-    return stub, found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
+    kind = _Bound(fixed, found.signature.return_type)
+    stub = _stub.compile((kind, types.UniTuple(types.int64, free)))  # type: ignore[attr-defined]
+    return stub, found.library.get_pointer_to_function(found.fndesc.llvm_func_name), kind
 
 
 class _Flat:
@@ -80,6 +92,9 @@ def _flatten(value: Any, form: list[Any]) -> Iterator[int]:
         form.append((type(value), len(value)))
         for each in value:
             yield from _flatten(each, form)
+    elif callable(value):
+        form.append(value._numba_type_)
+        yield value.address
     else:
         form.append(type(value))
         yield int(np.float64(value).view(np.int64) if isinstance(value, float) else value)
@@ -138,6 +153,8 @@ def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
         size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
         context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
         return array._getvalue()
+    if isinstance(kind, _Bound):
+        return builder.inttoptr(next(words), cgutils.voidptr_t)
     if isinstance(kind, types.Float):
         return builder.bitcast(next(words), ir.DoubleType())
     return context.cast(builder, next(words), types.int64, kind)

@@ -39,6 +39,11 @@ class LoadModel(Framing):
         return False
 
     @property
+    def reads_estimates(self) -> bool:
+        """Whether it may ask an estimator anything while it runs, or look at what a packet holds."""
+        return self.reads_values
+
+    @property
     def weighs_errors(self) -> bool:
         """Whether it goes by `Setup.error_weights`."""
         return self.reads_values

@@ -220,6 +220,7 @@ class Setup:
     warnings: tuple[str, ...] = ()
     noise_step: int = 0  # in continuous time: what `step` is a part of
     factored: bool = False  # whether the filter must work with square roots
+    stepwise: bool = False  # whether every loop must take each sample at its time, and so can stop at once
     _memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property

@@ -67,7 +67,7 @@ class SensorProcess:
         chosen = self.rule.select(samples)
         if not len(chosen):
             return [], [], []
-        self._count_clipped(samples, chosen)
+        self.count_clipped(samples, chosen)
         ticks = samples.ticks[chosen]
         bodies = self.network.codec.pack_all(index, self.chosen, ticks, self.rule.payloads(samples, chosen, sensor))
         self.chosen += len(chosen)
@@ -79,7 +79,7 @@ class SensorProcess:
             packet.sampled = packet.handed - self.sensor.processing_delay
         return packets
 
-    def _count_clipped(self, samples: Samples, chosen: Ints) -> None:
+    def count_clipped(self, samples: Samples, chosen: Ints) -> None:
         sensor = self.sensor
         if sensor.range is not None and sensor.clips:
             setup, times = self.network.layout.setup, samples.times[chosen]
@@ -206,7 +206,7 @@ class ListeningSensor(SensorProcess):
                 continue
             if (payload := self.rule.send(tick, samples.values[found])) is not None:
                 self._send(tick, payload)
-                self._count_clipped(samples, np.array([found]))
+                self.count_clipped(samples, np.array([found]))
             undecided = time + 1
 
     def _send(self, tick: int, payload: list[float]) -> None:

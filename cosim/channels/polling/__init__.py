@@ -26,6 +26,10 @@ class Polling(AccessChannel):
     """The payload of a poll. Like an answer, empty or not, it also has `header_bits`."""
 
     @property
+    def reads_estimates(self) -> bool:
+        return True
+
+    @property
     def weighs_errors(self) -> bool:
         return self.reads_values or isinstance(self.order, orders.Whittle)
 

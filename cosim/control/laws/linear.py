@@ -46,7 +46,10 @@ class Linear(LinearController):
     def sensors_read(self, setup: Setup) -> list[int]:
         if not self.sensors:
             return super().sensors_read(setup)
-        return [index for name in self.sensors for index in sensor_named(setup, name, "sensors")]
+        read = [index for name in self.sensors for index in sensor_named(setup, name, "sensors")]
+        if len(set(read)) < len(read):
+            raise ScenarioError(f"{list(self.sensors)} names a sensor twice", "List each once.", key="sensors")
+        return read
 
     def start(self, setup: Setup) -> LinearLaw:
         read, m, driven = self.sensors_read(setup), setup.model.B.shape[1], loop_of(setup).driven
