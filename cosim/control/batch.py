@@ -76,27 +76,22 @@ class Batch:
         )
         self.waiting = self.done = 0  # runs
         self.last = -1  # the time of the newest
+        self.kernels: Kernels | None = None  # those that `play` is bound to, unless it must be bound again
+        self.play: Callable[..., int]  # see `_play`
         self._times = np.zeros(1, dtype=np.int64)
         self._runs, self._binding = self._times.data, Binding(_play, 8)
 
-    def add(self, time: int) -> bool:
-        """A run, at the loop's `time`. Return whether `bind` is needed again."""
+    def add(self, time: int) -> None:
+        """A run, at the loop's `time`."""
         self._runs[self.waiting] = self.last = time
         self.waiting += 1
-        if is_full := self.waiting == len(self._runs):
+        if self.waiting == len(self._runs):
             self._times = np.pad(self._times, (0, len(self._times) + 256))
-            self._runs = self._times.data
-        return is_full
+            self._runs, self.kernels = self._times.data, None
 
     def bind(self, kernels: Kernels, path: Path, history: History, assumed: CommandLog, applied: CommandLog) -> None:
         logs = assumed.commands, assumed.numbers, applied.commands, applied.numbers
-        self._play = self._binding(kernels, self._plan, path, history, *logs, self._times)
-
-    def play(self, first: int, last: int, time: int, driven: int, until: int, tick: int) -> int:
-        """See `_play`."""
-        count, done = self.waiting, self.done
-        self.waiting, self.done = 0, done + count
-        return self._play(count, done, first, last, time, driven, until, tick)
+        self.kernels, self.play = kernels, self._binding(kernels, self._plan, path, history, *logs, self._times)
 
 
 @kernel

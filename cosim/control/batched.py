@@ -49,18 +49,15 @@ class BatchedLoop(LoopEstimator):
     def prepare(self, decider: CompiledDecider, delays: list[int], read: list[int]) -> None:
         samples, places = decider.matrices.samples, decider.places(read)
         self._decider, self.batch = decider, Batch(self.setup, delays, samples, places, measures=self.packets is None)
-        self._played: tuple[object, ...] = ()
-
-    def add_run(self, time: int) -> None:
-        if self.batch.add(time):
-            self._played = ()
+        self._applied = self.plant.log.commands
+        self._room = 0  # for how many more runs the log surely has
 
     def contents(self, actuator: int, number: int) -> bytes:
         back = self.batch.done - number
         return self.log.values(actuator, back) if back > 0 else b""
 
     def follow(self, block: LoopBlock) -> None:
-        self._path, self._played = Path(block.start, block.truth, block.truth[:0]), ()
+        self._path, self.batch.kernels = Path(block.start, block.truth, block.truth[:0]), None
 
     def advance(self, tick: int) -> bool:
         if self.stopped or not self.batch.waiting:
@@ -75,18 +72,20 @@ class BatchedLoop(LoopEstimator):
         self._play(max(time, self.batch.last, self._time), -1)
 
     def _play(self, until: int, tick: int) -> bool:
-        kalman, batch, log = self.kalman, self.batch, self.log
+        kalman, batch, count = self.kalman, self.batch, self.batch.waiting
         self._admit_by(until)
-        log.reserve(batch.waiting)
-        estimate, history, first, last, time = kalman.prepare(until, batch.waiting)
-        played = self._played
-        if not (
-            played and estimate is played[0] and log.commands is played[1] and self.plant.log.commands is played[2]
-        ):
-            self._played = estimate, log.commands, self.plant.log.commands
+        self._room -= count
+        if self._room <= 0:
+            self._room, commands = 256, self.log.commands
+            self.log.reserve(count + self._room)
+            batch.kernels = batch.kernels if self.log.commands is commands else None
+        estimate, history, first, last, time = kalman.prepare(until, count)
+        if not (batch.kernels and estimate is batch.kernels.estimate and self.plant.log.commands is self._applied):
+            self._applied = self.plant.log.commands
             kernels = Kernels(self.plant.kernel(), self._drive_kernel(), estimate, self._decider.kernel())
-            batch.bind(kernels, self._path, history, log, self.plant.log)
-        kalman.revised = revised = batch.play(first, last, time, self._driven, until, tick)
+            batch.bind(kernels, self._path, history, self.log, self.plant.log)
+        kalman.revised = revised = batch.play(count, batch.done, first, last, time, self._driven, until, tick)
+        batch.waiting, batch.done = 0, batch.done + count
         self._time, self._driven = until, until // self._step
         return revised >= 0
 
@@ -108,7 +107,7 @@ class BlindLoop(BatchedLoop):
 
     def follow(self, block: LoopBlock) -> None:
         earlier = self._states[max(self._kept - self._start, 0) : -1]
-        self._path, self._played = Path(block.start, block.truth, earlier), ()
+        self._path, self.batch.kernels = Path(block.start, block.truth, earlier), None
 
     def close(self, block: LoopBlock) -> None:
         """The plant has reached the end of a block."""

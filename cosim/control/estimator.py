@@ -130,12 +130,12 @@ class LoopEstimator(PlantEstimator):
         return len(packets) if packets[-1].ended <= time else bisect_right(packets, time, key=_ENDED)
 
     def _take_in(self, count: int) -> None:
-        packets, ahead, grid, newest = self.packets, self.ahead, self._grid, self.newest
+        packets, ahead, grid, newest, repeats = self.packets, self.ahead, self._grid, self.newest, self._repeats.sensors
         for packet in packets[:count]:
             place, tick, known = self.places[packet.source], packet.tick, packet.ended + ahead
             if (last := newest[place]) is None or tick > last.tick:
                 newest[place] = packet
-            if known - tick * self._step <= self.reach and self._is_new(place, tick):
+            if known - tick * self._step <= self.reach and (place not in repeats or self._is_new(place, tick)):
                 self.kalman.admit(place, packet, -(-max(known, self._floor) // grid) * grid, ahead)
         del packets[:count]
 

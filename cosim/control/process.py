@@ -97,9 +97,9 @@ class Sender:
             self.outbox.add(flow.node, command)
         return command
 
-    def complete(self) -> None:
-        """Fill in the empty commands, whose runs have now been worked out, before the log forgets them."""
-        log, empty = self.loop.log, [command for command in self.commands if command.sampled == NOT_YET]
+    def complete(self, fresh: int) -> None:
+        """Fill in the last few commands, whose runs have now been worked out, before the log forgets them."""
+        log, empty = self.loop.log, self.commands[len(self.commands) - fresh :]
         count = log.commands.counts[self.place]
         for command, sampled in zip(empty, log.numbers[self.place, count - len(empty) : count].tolist(), strict=True):
             command.sampled = sampled
@@ -120,7 +120,7 @@ class Sender:
 
     def _is_wanted(self, latest: Latest, body: bytes) -> bool:
         latest.raw[0] = latest.values[0] = np.frombuffer(body, count=latest.raw.size)
-        return latest.payload(self.clock.now // latest.step, self.clock.now) is not None
+        return latest.is_sent(self.clock.now // latest.step, self.clock.now)
 
 
 class ControllerProcess:
@@ -130,7 +130,7 @@ class ControllerProcess:
         self.controller, layout = loop_of(setup), network.layout
         self.kind, self.decider = cast(Controller, self.controller.kind), start_decider(setup, loop)
         self.reads = self.kind.sensors_read(setup)
-        self.senders = []
+        self.senders, self._completed = [], 0
         flows = layout.command_flows[setup.only.name]
         for place, (flow, delay) in enumerate(zip(flows, acting_delays(layout, setup), strict=True)):
             self.senders.append(sender := Sender(place, flow, delay, network, loop, outbox))
@@ -143,7 +143,7 @@ class ControllerProcess:
         self.control, self._heard = self._control, deque[object]([None] * (not self.kind.waits_for_sample), maxlen=1)
         if isinstance(loop, BatchedLoop):
             loop.prepare(cast(CompiledDecider, self.decider), [sender.delay for sender in self.senders], self.reads)
-            self.control, self._add_run = self._send_ahead, loop.add_run
+            self.control, self._add_run = self._send_ahead, loop.batch.add
             for place in self.reads if self.kind.waits_for_sample else ():
                 network.listen(layout.flows[sensors[place]], self._heard.append)
         rank = CONTROLS + flows[0].source
@@ -188,12 +188,23 @@ class ControllerProcess:
 
     def _send_ahead(self) -> bool:
         """The same, with the commands' contents left to a batch."""
-        time = self.loop.time(self.clock.now)
-        if self._heard and not self.loop.stopped:
+        loop = self.loop
+        if (time := self.clock.now + loop.ahead) >= loop.end:
+            loop.cross()
+        if loop.stopped:
+            return False
+        if self._heard:
             self._add_run(time)
             for _, sender in self._turns:
                 sender.hand_over(time)
-        return not self.loop.stopped
+        return True
+
+    def complete(self) -> None:
+        """A block has ended."""
+        if isinstance(self.loop, BatchedLoop):
+            fresh, self._completed = self.loop.batch.done - self._completed, self.loop.batch.done
+            for sender in self.senders:
+                sender.complete(fresh)
 
     def _times(self) -> Iterator[int]:
         period, excess, phase = cast(int, self.controller.period), self.controller.period_excess, self.controller.phase

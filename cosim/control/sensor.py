@@ -82,7 +82,7 @@ class LoopSensor(PolledSensor):
             self.timer.wake()
 
     def run(self) -> Process:
-        timer, loop, step = self.timer, self.loop, self.step
+        timer, loop, latest, step = self.timer, self.loop, self.latest, self.step
         shifts, warmup = loop.setup.continuous_time and loop.setup.off_ticks, loop.setup.warmup
         while True:
             while not self._blocks:
@@ -98,12 +98,12 @@ class LoopSensor(PolledSensor):
                 if not loop.advance(tick):
                     return
                 clipped = measure(row, tick, self.chosen)
-                if self.is_blind:
-                    packet.body = self._body.tobytes()
-                elif (payload := self.latest.payload(tick, time)) is not None:
-                    packet.body = self.network.codec.pack(self.index, self.chosen, tick, payload)
-                else:
+                if not (self.is_blind or latest.is_sent(tick, time)):
                     continue
+                if latest.payload is None:
+                    packet.body = self._body.tobytes()
+                else:
+                    packet.body = self.network.codec.pack(self.index, self.chosen, tick, latest.payload)
                 self.chosen += 1
                 self.clipped += clipped and time >= warmup
                 self._send(packet)

@@ -44,17 +44,20 @@ class Latest(Samples):
         self.raw, self.values = np.zeros((2, 1, sensor.outputs))
         self._rule, self._sensor = rule, sensor
         self._tick, self._time = self.ticks.data, self.times.data
+        self._listener = rule if isinstance(rule, FeedbackRule) else None
+        self.payload: list[float] | None = None  # of the last one sent, unless that is just its `values`
         self._is_plain = type(rule).payloads is Rule.payloads
 
     def raw_at(self, chosen: Ints) -> Floats:
         return self.raw[chosen]
 
-    def payload(self, tick: int, time: int) -> list[float] | None:
-        """What the trigger sends of it, if anything."""
-        rule, since = self._rule, self.block
-        self._tick[0], self._time[0], since.start, since.stop = tick, time, since.stop, tick
-        if isinstance(rule, FeedbackRule):
-            return None if rule.scan(self, 0) else rule.send(tick, self.values[0])
-        if not len(chosen := rule.select(self)):
-            return None
-        return (self.values if self._is_plain else rule.payloads(self, chosen, self._sensor)).tolist()[0]
+    def is_sent(self, tick: int, time: int) -> bool:
+        since = self.block
+        self._tick[0], self._time[0] = tick, time
+        since.start, since.stop = since.stop, tick
+        if rule := self._listener:
+            self.payload = None if rule.scan(self, 0) else rule.send(tick, self.values[0])
+            return self.payload is not None
+        if (sends := self._rule.sends(self)) and not self._is_plain:
+            self.payload = self._rule.payloads(self, np.zeros(1, dtype=np.int64), self._sensor)[0].tolist()
+        return sends

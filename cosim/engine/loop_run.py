@@ -116,8 +116,7 @@ class LoopRun(PlantRun):
             estimator.kalman.require_digits()
         if estimator.filter.revises:  # The next block may take their room before they are scored.
             self.block.revisions = Revisions._make(map(np.copy, estimator.filter.revisions()))
-        for sender in self.controller.senders:
-            sender.complete()
+        self.controller.complete()
 
     def _close(self) -> None:
         """The plant has reached the end of its block."""
@@ -136,10 +135,11 @@ class LoopRun(PlantRun):
                     each for each in unsure if each.is_open and not (each.awaited and 0 <= each.acted < horizon)
                 ]
                 done = list(filterfalse(set(sender.commands).__contains__, done))
-            done = [each for each in done if setup.warmup <= each.decided and each.handed < setup.duration]
+            if final or (done and done[0].decided < setup.warmup):
+                done = [each for each in done if setup.warmup <= each.decided and each.handed < setup.duration]
             acted, sampled = column([each.acted for each in done]), column([each.sampled for each in done])
             delays = (acted - sampled)[(acted >= 0) & (sampled >= 0)]
-            delivered = sum(each.fate == DELIVERED for each in done)
+            delivered = len(done) - sum(done[i].fate != DELIVERED for i in np.flatnonzero(acted < 0).tolist())
             counts += len(done), delivered, (acted >= 0).sum(), len(delays), delays.sum() / SECOND
             self.delays.add(delays)
             self._hold_to_deadline(place, done)

@@ -33,9 +33,9 @@ class Binding:
         known = {id(each.value): each for each in self._flat}
         self._flat = flat = [known.get(id(value)) or _Flat(value) for value in arguments]
         key = self._function, self._free, *(each.form for each in flat)
-        if key not in _COMPILED:
-            _COMPILED[key] = _compile(self._function, arguments, self._free)
-        stub, target, kind = _COMPILED[key]
+        stub, target, kind = _COMPILED.get(key) or _COMPILED.setdefault(
+            key, _compile(self._function, arguments, self._free)
+        )
         words = np.concatenate([[target], *(each.words for each in flat)])
         address = words.ctypes.data
 
@@ -93,7 +93,7 @@ def _flatten(value: Any, form: list[Any]) -> Iterator[int]:
         for each in value:
             yield from _flatten(each, form)
     elif callable(value):
-        form.append(value._numba_type_)
+        form.append(id(value._numba_type_))  # It lives as long as `_COMPILED`, and is slow to hash.
         yield value.address
     else:
         form.append(type(value))

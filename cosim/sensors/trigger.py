@@ -106,6 +106,10 @@ class Rule:
         times, values = (samples.times / SECOND).tolist(), samples.values.copy()  # A rule may keep a value.
         return np.flatnonzero([self.decide(time, value) for time, value in zip(times, values, strict=True)])
 
+    def sends(self, samples: Samples) -> bool:
+        """The same in a loop, where each sample comes alone, and always in the same arrays."""
+        return len(self.select(samples)) > 0
+
     def payloads(self, samples: Samples, chosen: Ints, sensor: Sensor) -> Floats:
         """What each of the samples just selected carries, a row for each."""
         return quantize(samples.raw_at(chosen), sensor)

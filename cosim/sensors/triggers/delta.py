@@ -1,18 +1,20 @@
 """Send on delta: when a value has moved far enough from the last one sent."""
 
+from collections.abc import Callable
 from typing import Annotated, Literal
 
 import numpy as np
 
 from cosim.events.packet import Packet, values_of
 from cosim.numerics.arrays import Floats, Ints
+from cosim.numerics.binding import bind
 from cosim.numerics.compiled import kernel
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import PerOutput, Positive, PositiveDuration, choice, per_output
 from cosim.sensors.retransmission import Patience
 from cosim.sensors.samples import Samples
-from cosim.sensors.scans import next_crossing
+from cosim.sensors.scans import due, leaves_band, next_crossing
 from cosim.sensors.trigger import Band, Centre, EventTrigger, FeedbackRule, Post, Rule
 
 
@@ -66,6 +68,7 @@ class _AgainstSent(Rule):
         self.least, self.most = trigger.spacing(post.sensor, post.setup.step)
         self.held = np.zeros(post.sensor.outputs)
         self.last = -1
+        self._one: Callable[[int], int] | None = None
 
     def select(self, samples: Samples) -> Ints:
         chosen = np.empty(len(samples.ticks), dtype=np.int64)
@@ -73,6 +76,23 @@ class _AgainstSent(Rule):
             samples.ticks, samples.values, self.held, self.widths, self.last, self.least, self.most, chosen
         )
         return chosen[:count]
+
+    def sends(self, samples: Samples) -> bool:
+        if self._one is None:
+            arrays = samples.ticks, samples.values, self.held, self.widths
+            self._one = bind(_select_one, *arrays, self.least, self.most)
+        last, self.last = self.last, self._one(self.last)
+        return self.last != last
+
+
+@kernel
+def _select_one(ticks: Ints, values: Floats, held: Floats, widths: Floats, least: int, most: int, last: int) -> int:
+    """The tick of the last sample sent, which may be this one."""
+    if not due(ticks[0], last, least, most, leaves_band(values, 0, held, widths)):
+        return last
+    for j in range(len(held)):
+        held[j] = values[0, j]
+    return ticks[0]
 
 
 @kernel
