@@ -271,7 +271,7 @@ def estimate(setup, F, Q, drive, delivered, now, silences=()):
     x, P, held = model.x0, model.P0, {}
     for tick in range(now + 1):
         if tick:
-            x, P = F @ x + drive, F @ P @ F.T + Q
+            x, P = F @ x + (drive[tick - 1] if np.ndim(drive) == 2 else drive), F @ P @ F.T + Q
         here = [packet for at, packet in known if at == tick]
         measurements = [(setup.sensors[packet.source], packet.value, 0) for packet in here]
         for index, value in held.items() if setup.estimator.silence == "uniform" else ():

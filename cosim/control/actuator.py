@@ -35,8 +35,8 @@ class Command(Packet):
 class AsSample:
     """A command as a trigger knows a packet of its own."""
 
-    def __init__(self, command: Command, step: int) -> None:
-        self._command, self.tick, self.body = command, command.decided // step, bytes(24) + command.body
+    def __init__(self, command: Command, processing_delay: int) -> None:
+        self._command, self.tick, self.body = command, command.handed - processing_delay, bytes(24) + command.body
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._command, name)

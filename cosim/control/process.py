@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import cast
@@ -54,9 +55,13 @@ class Sender:
         self.commands: list[Command] = []  # that the figures have yet to count
         self._numbers, self._wait = count(), self.kind.processing_delay
         source, layout = cast(Sensor, flow.origin), network.layout
-        rule = source.trigger.start(Post(source, loop.setup, layout, network.streams))
-        self._latest = None if source.trigger.kind == "periodic" else Latest(rule, source, loop.setup.step)
-        self._listener = rule if isinstance(rule, FeedbackRule) else None
+        self._latest = self._listener = None
+        if source.trigger.kind != "periodic":  # Commands keep to no ticks, so it counts in nanoseconds.
+            rule = source.trigger.start(Post(source, replace(loop.setup, step=1), layout, network.streams))
+            self._latest, self._listener = Latest(rule, source, 1), rule if isinstance(rule, FeedbackRule) else None
+        # One with no period shows its trigger evenly spaced runs, unless that listens to the network.
+        is_even = loop_of(loop.setup).period or self._listener
+        self._runs = None if is_even else count(0, source.period)
         self.revises = self.kind.inputs == "acknowledged"
         # With no answer, a command is taken as lost, unless it is likelier that only the answer was.
         delivery, stated = layout.delivery(flow), layout.setup.network.acknowledgements.loss
@@ -79,7 +84,7 @@ class Sender:
             if self._patience is not None:
                 self.clock.call(acts - time + self._patience, OVERDUE, self._give_up, command)
         if self._listener:
-            view = AsSample(command, self.loop.setup.step)
+            view = AsSample(command, self._wait)
             self.clock.call(self._wait, SENDS, self._listener.handed_over, view)
 
     def hand_over(self, time: int) -> Command:
@@ -112,7 +117,7 @@ class Sender:
         if self.revises:
             self.loop.revise(now, self.place, command.tick, command.acted, command.body)
         if self._listener:
-            self._listener.acknowledged(cast(Packet, AsSample(command, self.loop.setup.step)), now)
+            self._listener.acknowledged(cast(Packet, AsSample(command, self._wait)), now)
 
     def _give_up(self, command: Command) -> None:
         if command.awaited:
@@ -120,7 +125,7 @@ class Sender:
 
     def _is_wanted(self, latest: Latest, body: bytes) -> bool:
         latest.raw[0] = latest.values[0] = np.frombuffer(body, count=latest.raw.size)
-        return latest.is_sent(self.clock.now // latest.step, self.clock.now)
+        return latest.is_sent(time := next(self._runs) if self._runs else self.clock.now, time)
 
 
 class ControllerProcess:
