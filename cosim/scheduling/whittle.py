@@ -89,7 +89,7 @@ def indices_of(plants: Sequence[Share], polled: Mapping[int, tuple[float, float]
 
 def _uncoupled(setup: Setup) -> list[tuple[Ints, Ints]]:
     """Their errors are independent, so a weight that joins two of them adds nothing."""
-    return uncoupled([setup.model], setup.sensors)
+    return uncoupled([setup.model], [sensor.C for sensor in setup.sensors])
 
 
 @lru_cache(maxsize=4096)  # Copies of a plant ask alike, and so does every run.
