@@ -1,5 +1,7 @@
 """The manual's snippets run, page by page, each page in an empty folder and a process of its own."""
 
+import ast
+import json
 import re
 import shlex
 import subprocess
@@ -31,6 +33,23 @@ def test_snippets_run(page, tmp_path):
     (tmp_path / "snippets.py").write_text("\n".join(script(page)), encoding="utf-8")
     done = subprocess.run([sys.executable, "snippets.py"], cwd=tmp_path, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
+def test_the_notebook_runs_and_shows_its_results(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, shown = {}, []
+    for cell in json.loads((ROOT / "docs" / "walkthrough.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            tree = ast.parse("".join(cell["source"]))
+            last = tree.body.pop().value if isinstance(tree.body[-1], ast.Expr) else ast.parse("None").body[0].value
+            exec(compile(tree, "cell", "exec"), names)
+            shown.append(eval(compile(ast.Expression(last), "cell", "eval"), names))
+    _, study, *tables, figure = shown
+    assert all(each._repr_html_() for each in (study, *tables))
+    assert figure.axes[0].lines
+    assert (tmp_path / "error.pdf").stat().st_size
+    assert tables[-1]["max"]["in_order"] > 10 * tables[-1]["max"]["freshest"]
 
 
 def test_links_lead_somewhere():

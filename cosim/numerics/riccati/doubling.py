@@ -3,11 +3,11 @@
 import math
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import kernel
+from cosim.numerics.compiled import inner, kernel
 from cosim.numerics.kalman import copy, multiply
 
 
-@kernel
+@inner
 def _transpose(A: Floats, result: Floats) -> None:
     for i in range(len(A)):
         for j in range(len(A)):
@@ -26,7 +26,7 @@ def add_sandwich(A: Floats, X: Floats, base: Floats, result: Floats, work: Float
             result[i, j] = result[j, i] = base[i, j] + first[i, j]
 
 
-@kernel
+@inner
 def _invert(M: Floats, inverse: Floats) -> None:
     """Gauss and Jordan's elimination with row pivoting. It spoils `M`."""
     n = len(M)
@@ -50,7 +50,7 @@ def _invert(M: Floats, inverse: Floats) -> None:
                     inverse[i, j] -= factor * inverse[column, j]
 
 
-@kernel
+@inner
 def _double(P: Floats, D: Floats, A: Floats, G: Floats, units: Floats, work: Floats) -> bool:
     """Compose the map ``X -> D + A X (I + G X)^-1 A'`` with itself until ``P + D`` settles, and say if it did."""
     n, M, W, X, At = len(P), work[2], work[3], work[4], work[5]

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inline, kernel
+from cosim.numerics.compiled import inline, inner, kernel
 from cosim.numerics.kalman import copy, multiply, product
 from cosim.numerics.riccati.cycle import Cycle
 from cosim.numerics.riccati.doubling import add_sandwich
@@ -27,7 +27,7 @@ class Powers(NamedTuple):
     base: int
 
 
-@kernel
+@inner
 def _add_outer(left: Floats, right: Floats, factor: float, total: Floats) -> None:
     """``total += factor * left right'``, over the size of `total`."""
     for i in range(len(total)):
@@ -42,7 +42,7 @@ def _last_digit(ticks: int, base: int) -> tuple[int, int]:
     return (ticks >> 1, ticks & 1) if base == 2 else (ticks // 10, ticks % 10)
 
 
-@kernel
+@inner
 def _carry(P: Floats, powers: Powers, factors: Factors | None, ticks: int, work: Floats) -> float:
     """Predict `P` over `ticks`, and return the error summed on the way, the last tick left out."""
     total, place = 0.0, -1
@@ -58,7 +58,7 @@ def _carry(P: Floats, powers: Powers, factors: Factors | None, ticks: int, work:
     return total
 
 
-@kernel
+@inner
 def _error(P: Floats, powers: Powers, factors: Factors | None, entry: int) -> float:
     total, G = powers.c[entry], powers.G[entry]
     if factors is not None:
@@ -69,7 +69,7 @@ def _error(P: Floats, powers: Powers, factors: Factors | None, entry: int) -> fl
     return total
 
 
-@kernel
+@inner
 def _fuse(P: Floats, cycle: Cycle, factors: Factors | None, sample: int, rows: Floats) -> int:
     """``P -= p P C' (C P C' + R)^-1 C P``, for a sample that arrives with probability `p`.
 
@@ -105,7 +105,7 @@ def _fuse(P: Floats, cycle: Cycle, factors: Factors | None, sample: int, rows: F
     return m
 
 
-@kernel
+@inner
 def _track(A: Floats, G: Floats, cycle: Cycle, factors: Factors | None, sample: int, rows: Floats) -> None:
     """Take the `A` and `G` of `filter_cycle` past a sample whose `rows` have just been fused."""
     sensor, n = cycle.sensors[sample], len(A)
@@ -168,13 +168,13 @@ def filter_cycle(
     return sharpest
 
 
-@kernel
+@inner
 def _tick(cycle: Cycle, sample: int) -> int:
     count = len(cycle.ticks)
     return cycle.ticks[sample % count] + sample // count * cycle.length
 
 
-@kernel
+@inner
 def _sum_between(P: Floats, powers: Powers, factors: Factors | None, start: float, stop: float, work: Floats) -> float:
     """The error summed from `start` to `stop` ticks after `P`. Part of a tick counts in proportion."""
     first, last = math.floor(start), math.floor(stop)

@@ -6,6 +6,8 @@ from contextlib import closing, contextmanager
 from numbers import Integral
 from typing import Any, Protocol
 
+from numba.core.event import install_timer
+
 from cosim.errors import ScenarioError
 from cosim.scenario.values.settings import shown
 from cosim.study.running.jobs import Job, Outcome, attempt, shortened
@@ -44,7 +46,8 @@ class Automatic:
             self._hire()
         while done < len(jobs) and not self._pool:
             start = time.perf_counter()
-            outcome = attempt(jobs[done])
+            with install_timer("numba:compiler_lock", self._discount):
+                outcome = attempt(jobs[done])
             self._spent += time.perf_counter() - start
             self._runs += 1
             yield done, outcome
@@ -54,6 +57,10 @@ class Automatic:
         if self._pool:
             for place, outcome in self._pool.map(jobs[done:]):
                 yield done + place, outcome
+
+    def _discount(self, seconds: float) -> None:
+        """Compiling is done once, so it says nothing of the runs to come."""
+        self._spent -= seconds
 
     def _work_in_sight(self, done: int, total: int) -> float:
         if self._spent < _SETTLING:
