@@ -73,11 +73,15 @@ class HistoryBuffer:
         self.count += count
         return slice(self.count - count, self.count)
 
-    def silent_since(self, tick: int, sensors: Ints) -> int:
-        """The earliest of those sensors' last packets before `tick`: how far back a confirmation may yet reach."""
+    def silent_since(self, tick: int, sensors: Ints, from_start: Ints) -> int:
+        """The earliest of those sensors' last packets before `tick`: how far back a confirmation may yet reach.
+
+        The silence of those `from_start` counts before their first packet too.
+        """
         packets = self.history.packets[: self.count]
         before = (packets["tick"] < tick) & (packets["sensor"] >= 0)
         last = np.full(self._sensors, -1)
+        last[from_start] = 0
         np.maximum.at(last, packets["sensor"][before], packets["tick"][before])
         return int(last[sensors][last[sensors] >= 0].min(initial=tick))
 

@@ -22,7 +22,7 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.binding import Binding
 from cosim.numerics.kalman import LEAST_MARGIN, margin
 from cosim.numerics.spans import new_span
-from cosim.sensors.trigger import NEVER, Statement
+from cosim.sensors.trigger import NEVER, Centre, Statement
 
 _NO_TRIAL = np.zeros((0, 2), dtype=np.int64)
 _SMART_MARGIN = 1e-14  # A sent estimate's variance is set to 1e-9 of its size, and nothing hangs on its digits.
@@ -48,6 +48,8 @@ class KalmanFilter(Filter):
         # How old a sample may be when a polling channel asks what it is worth.
         self._lookback = -(-max((s.processing_delay + s.period for s in setup.sensors), default=0) // setup.step)
         self._confirmable = np.array([i for i, band in bands.items() if not band.certain], dtype=np.int64)
+        stating = [i for i in self._confirmable.tolist() if bands[i].centre is Centre.STATED]
+        self._bounded_from_start = np.array(stating, dtype=np.int64)
         self._silences = sum(setup.step / setup.sensors[i].period for i in bands)  # in a tick, at most
         self._pointers = watch.sensors["newest"], watch.sensors["cursor"]
         self._buffer = HistoryBuffer(len(setup.sensors), size, Codec(setup).width)
@@ -91,7 +93,7 @@ class KalmanFilter(Filter):
         if waiting:
             needed = int(waiting.tick.min(initial=needed))
         if len(self._confirmable):
-            needed = buffer.silent_since(needed, self._confirmable)
+            needed = buffer.silent_since(needed, self._confirmable, self._bounded_from_start)
         buffer.base = forget_before(self._workspace.checkpoints, max(needed, start - self._workspace.horizon))
         buffer.extend(start, drive if self._copies == 1 else np.tile(drive, self._copies))
         if self._workspace.linear and (window := start + len(drive) - buffer.base) > self._tree_ticks:

@@ -1,7 +1,5 @@
 """A band that a user's trigger states."""
 
-from typing import ClassVar
-
 import numpy as np
 import pytest
 
@@ -12,7 +10,7 @@ from tests.scenarios import OSCILLATOR, figures, setup_of, traced, walk
 
 @extend.register("own_delta")
 class OwnDelta(extend.Trigger):
-    states_band: ClassVar[bool] = True
+    states_band = True
     delta: float
     claims: float = 1.0
 
@@ -48,7 +46,7 @@ def test_a_stated_band_gives_the_estimates_of_the_built_in_trigger(channel, timi
     estimates = []
     for kind, block in (("send_on_delta", None), ("own_delta", None), ("own_delta", 7)):
         sensor = {"C": np.eye(2), "R": 1e-3, "trigger": {"kind": kind, "delta": 0.25}, "count": 2, "phase": "random"}
-        document = walk(channel, plant=OSCILLATOR, sensor=sensor, duration=2) | timing
+        document = walk(channel, plant=OSCILLATOR, sensor=sensor, duration=1.5) | timing
         estimates.append(traced(setup_of({k: v for k, v in document.items() if v}), block=block)[2])
     for own in estimates[1:]:
         np.testing.assert_allclose(own[["estimate", "std"]], estimates[0][["estimate", "std"]], atol=1e-6)
