@@ -88,15 +88,19 @@ def test_sensors_that_read_only_differences_are_planned_on_an_unstable_plant(wal
         planned(scenario, "send_on_delta", rate=5)
 
 
-@pytest.mark.parametrize(("trigger", "delta"), [("stochastic", 0.5 / math.sqrt(0.75)), ("innovation", 0.67449)])
-def test_triggers_that_hear_the_estimator_are_set_by_trial_runs(walk, trigger, delta, monkeypatch):
-    """White noise is sent half the time at these thresholds. 1,000 packets tell either to about 3.5%."""
+@pytest.fixture
+def few_trials(monkeypatch):
     monkeypatch.setattr("cosim.planning.threshold.trials._LONG", (1000, 2000, 5))
+
+
+@pytest.mark.parametrize(("trigger", "delta"), [("stochastic", 0.5 / math.sqrt(0.75)), ("innovation", 0.67449)])
+def test_triggers_that_hear_the_estimator_are_set_by_trial_runs(walk, trigger, delta, few_trials):
+    """White noise is sent half the time at these thresholds. 1,000 packets tell either to about 3.5%."""
     white = {"plant": {"discrete": True, "A": [[0]], "Q": 1}, "sensors.probe.R": 0, "step": "10 ms"}
     plan = planned(walk({**SHORT, **white, "warmup": 0, "duration": 20}), trigger, rate=50)
     assert plan.overrides["sensors.probe.trigger.delta"] == pytest.approx(delta, rel=0.14)
 
 
-def test_a_variance_trigger_gets_the_next_rate_down(walk):
-    plan = planned(walk({**SHORT, "duration": 2, "warmup": 0.2, "step": "10 ms"}), "variance", rate=42)
+def test_a_variance_trigger_gets_the_next_rate_down(walk, few_trials):
+    plan = planned(walk({**SHORT, "duration": 6.2, "warmup": 0.2, "step": "10 ms"}), "variance", rate=42)
     assert "sends 33.33 packets a second, not 42" in plan.warnings[0]

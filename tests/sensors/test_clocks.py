@@ -27,13 +27,12 @@ def test_drift_adds_up_and_jitter_does_not(step):
 @pytest.mark.parametrize("step", ["10 ms", None])
 def test_periodic_senders_slide_through_each_other(step):
     """They start 5 ms apart and close in by 9.99 us a period. Frames of 1 ms overlap from packet 401 to packet 600."""
-    document = timed(
-        step, {"kind": "aloha", "bitrate": 32000, "slotted": False}, sensor={"processing_delay": "5 ms"}, duration=8
-    )
+    document = timed(step, {"kind": "queue", "bitrate": 32000}, sensor={"processing_delay": "5 ms"}, duration=8)
     document["sensors"]["other"] = {**document["sensors"]["probe"], "processing_delay": 0}
     document["sensors"]["probe"]["drift"] = "1000 ppm"
     packets = traced(setup_of(document))[1]
-    assert packets[(packets.sensor == "other") & (packets.fate == "lost")].sequence.tolist() == list(range(401, 601))
+    waited = packets[packets.ended_at - packets.sent_at > 0.0010001].groupby("sensor").sequence.agg(list)
+    assert waited.to_dict() == {"probe": list(range(401, 501)), "other": list(range(501, 601))}
 
 
 def test_jitter_adds_its_variance_to_the_age_in_continuous_time():

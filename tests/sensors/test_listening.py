@@ -46,7 +46,7 @@ def test_a_users_trigger_hears_each_thing_at_its_time(states):
     HEARD.clear()
     plant, sensor = {**STEPS, "A": np.eye(states)}, {"R": 0, "trigger": "eavesdropper"}
     figures(walk({"kind": "ideal", "delay": "15 ms"}, plant=plant, sensor=sensor, duration=0.05))
-    assert HEARD == [(0, states, 0), (1, states, 1), (2, states, 2), (3, states, 2), ("delivered", 1), (4, states, 3)]
+    assert [(0, states, 0), (1, states, 1), (2, states, 2), (3, states, 2), ("delivered", 1), (4, states, 3)] == HEARD
 
 
 def test_a_method_that_would_never_be_called_is_refused():
