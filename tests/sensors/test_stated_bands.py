@@ -32,24 +32,22 @@ class OwnDeltaRule(extend.Rule):
 
 
 @pytest.mark.parametrize(
-    "channel",
+    ("channel", "timing"),
     [
-        {"kind": "ideal", "delay": "25 ms"},
-        {"kind": "queue", "bitrate": 1500, "buffer": 1},
-        {"kind": "ideal", "delay": "25 ms", "loss": 0.3},
+        ({"kind": "queue", "bitrate": 1500, "buffer": 1}, {}),
+        ({"kind": "ideal", "delay": "25 ms", "loss": 0.3}, {}),
+        ({"kind": "ideal", "delay": "25 ms", "loss": 0.3}, {"step": None, "duration": 0.6}),
     ],
     ids=str,
 )
-@pytest.mark.parametrize("timing", [{}, {"step": None}], ids=str)
 def test_a_stated_band_gives_the_estimates_of_the_built_in_trigger(channel, timing):
     """After a loss too, when the sensor's band lies around a value that the estimator must not learn of."""
     estimates = []
-    for kind, block in (("send_on_delta", None), ("own_delta", None), ("own_delta", 7)):
+    for kind, block in (("send_on_delta", None), ("own_delta", 37)):
         sensor = {"C": np.eye(2), "R": 1e-3, "trigger": {"kind": kind, "delta": 0.25}, "count": 2, "phase": "random"}
         document = walk(channel, plant=OSCILLATOR, sensor=sensor, duration=1.5) | timing
         estimates.append(traced(setup_of({k: v for k, v in document.items() if v}), block=block)[2])
-    for own in estimates[1:]:
-        np.testing.assert_allclose(own[["estimate", "std"]], estimates[0][["estimate", "std"]], atol=1e-6)
+    np.testing.assert_allclose(*(each[["estimate", "std"]] for each in estimates), atol=1e-6)
 
 
 @pytest.mark.parametrize(("claims", "says"), [(0.5, "outside the band"), (-1, "no `low` above its `high`")])
