@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from cosim.estimation.arrivals import Arrivals
-from cosim.estimation.silence.lanes import LaneLog
+from cosim.estimation.lanes import LaneLog
 from cosim.numerics.arrays import Floats, Ints, independent_rows
 from cosim.routing.layout import Layout
 from cosim.scenario.kinds import Kind

@@ -9,9 +9,9 @@ import numpy as np
 from cosim.estimation.arrivals import Arrivals, joined
 from cosim.estimation.estimator import Site
 from cosim.estimation.kalman_filter import KalmanFilter
+from cosim.estimation.lanes import LaneLog
 from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.estimation.reader import Reader
-from cosim.estimation.silence.lanes import LaneLog
 from cosim.events.clock import READS, Alarm, Clock, Process
 from cosim.events.packet import Codec, Packet, column, leads_of
 from cosim.events.timers import Sleeper

@@ -14,7 +14,7 @@ from cosim.engine.record import Trace
 from cosim.engine.run import run
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, LostDigits, Site
-from cosim.estimation.silence.lanes import LaneLog
+from cosim.estimation.lanes import LaneLog
 from cosim.routing.layout import Layout
 from tests.scenarios import OSCILLATOR, figures, pick, setup_of, traced, walk, within
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim.estimation.estimator import Site
 from cosim.estimation.history import NONE, Record, Records, chain
+from cosim.estimation.lanes import latest, next_assurance, through
 from cosim.estimation.sample_ticks import last_tick_by, samples_around
-from cosim.estimation.silence.lanes import latest, next_assurance, through
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
 from cosim.numerics.compiled import deferred, inner
