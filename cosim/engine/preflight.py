@@ -43,7 +43,7 @@ def preflight(setup: Setup) -> Preflight:
     warnings += [
         f"Channel {name!r} {OVERLOADED}: it is offered {load:.0%} of its capacity, so its queues will fill."
         for name, (load, _) in loads.items()
-        if load > 1 + 1e-9
+        if load > 1 + 1e-9 and not layout.picks_samples(name)
     ]
     undetectable = _undetectable(layout)
     if undetectable:

@@ -220,6 +220,10 @@ class Replication:
 
     def _warnings(self, summary: dict[str, float], sensors: Columns) -> dict[str, str]:
         warnings = diagnose(summary, sensors, recentred=any(plant.unit.recentred for plant in self.plants))
+        if "overload" in warnings and any(self.layout.channel(medium).arbitrates for medium in self.layout.carried):
+            full = (name for name, load in self.layout.offered_loads().items() if load > 0.98)
+            if all(map(self.layout.picks_samples, full)):
+                del warnings["overload"]
         scores = [plant.score for plant in self.plants]
         for score in scores:
             warnings |= score.review.warnings()

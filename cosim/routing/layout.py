@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar, cast
 
 from cosim.errors import ScenarioError, located
-from cosim.routing.flows import COMMAND, Flow, declare_flows
+from cosim.routing.flows import COMMAND, SAMPLE, Flow, declare_flows
 from cosim.routing.links import Framing, Link, build_links
 from cosim.routing.routes import NextHops, Router
 from cosim.routing.timebase import pace
@@ -262,6 +262,15 @@ class Layout:
             )
             loads = loads if thinned.carried == self.carried else thinned._loads()
         return {name: 1.0 if 1 < load < 1 + 1e-9 else load for name, load in loads.items()}
+
+    def picks_samples(self, channel: str) -> bool:
+        """Whether a channel is meant to be offered more samples than it can carry, and has room for all else."""
+        for medium, carried in self.carried.items():
+            if self.media[medium][0].channel == channel:
+                others = sum(each.rate * each.airtime for each in carried if each.flow.role != SAMPLE)
+                if not self.channel(medium).arbitrates or others >= SECOND:
+                    return False
+        return True
 
     def check(self) -> list[str]:
         """Raise `ScenarioError` for what a channel could never carry, and return the channels' warnings."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.engine.preflight import preflight
 from cosim.engine.run import Replication, run
 from cosim.events.packet import DELIVERED, LOST, values_of
 from tests.network.rig import document, layout_of, links
@@ -135,7 +136,9 @@ def plain_walks(count, steps=4000):
 
 @pytest.mark.parametrize("channel", [{}, {"kind": "can", "bitrate": 47_500}], ids=["queue", "can"])
 def test_lost_arbitrations_keep_the_filter_consistent(channel):
-    summary = run(layout_of(walks(8, VALUE | channel)).setup, 0).summary
+    setup = layout_of(walks(8, VALUE | channel)).setup
+    summary = (record := run(setup, 0)).summary
+    assert not [*preflight(setup).warnings, *record.warnings]  # It is offered 800%, as it is meant to be.
     assert summary["mse"] == pytest.approx(plain_walks(8), rel=0.1)  # Turns would give 36, about twice as much.
     assert 0.85 < summary["nees"] < 1.2
     assert summary["predicted_mse"] == pytest.approx(summary["mse"], rel=0.15)
