@@ -91,7 +91,7 @@ class Episode(Replication):
         self._add(self.plants[0].block.stop - (final and self.setup.continuous_time))
 
     def _add(self, stop: int) -> None:
-        if stop <= self._summed:
+        if stop <= self._summed and self._measure != "cost":  # That goes on after the last tick.
             return
         start = self.plants[0].block.start
         rows, self._summed = slice(self._summed - start, stop - start), stop

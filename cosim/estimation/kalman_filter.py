@@ -92,6 +92,8 @@ class KalmanFilter(Filter):
         needed = min(oldest, start - self._lookback)
         if waiting:
             needed = int(waiting.tick.min(initial=needed))
+        if len((stated := self._listening.stated).queue):  # Bands that do not count yet may be of older samples.
+            needed = int(stated.queue["tick"][slice(*stated.ends)].min(initial=needed))
         if len(self._confirmable):
             needed = buffer.silent_since(needed, self._confirmable, self._bounded_from_start)
         buffer.base = forget_before(self._workspace.checkpoints, max(needed, start - self._workspace.horizon))

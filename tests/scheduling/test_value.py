@@ -181,3 +181,14 @@ def test_on_can_values_outrank_the_sensors_priorities_but_not_more_urgent_traffi
 def test_an_identifier_must_have_room_for_the_value():
     with pytest.raises(cosim.ScenarioError, match=r"value_bits.*8 flows apart leave 8.*at most 8, or set `extended"):
         cosim.simulate(walks(8, VALUE | {"kind": "can", "value_bits": 9}))
+
+
+def test_loops_are_served_by_what_their_errors_cost():
+    """The same walks, but that one's state costs a hundred times as much, and nothing else tells them apart."""
+    scenario = walks(2, VALUE, duration=0.5, controllers={"law": {"kind": "lqr", "period": "2 ms"}})
+    scenario["plants"]["walk"] |= {"B": [[1]], "members": {"walk_1": {"state_cost": 100}}}
+    for channel in (VALUE, {"kind": "polling", "bitrate": 20_000, "order": "whittle"}):
+        record = run(layout_of(scenario | {"channels": {"net": channel}}).setup, 0)
+        cheap, dear = record.tables["sensors"]["packets_delivered"]
+        assert dear > 3 * cheap
+        assert 0.7 < record.summary["nees"] < 1.4
