@@ -149,8 +149,6 @@ class View:
         try:
             place = -1 if choice is True or choice is False else operator.index(choice)
         except TypeError:
-            if choice is None:
-                return None
             place = -1
         if not 0 <= place < len(self.sensors):
             raise SimulationError(
@@ -186,7 +184,7 @@ class Scheduler(Kind):
 
     def choose(self, view: View) -> int | None:
         """The place in `view.sensors` of the one to poll, or None to poll nobody until the next sample is taken."""
-        raise NotImplementedError
+        raise NotImplementedError(f"The scheduler {self.kind!r} needs a method `choose(self, view)`.")
 
     def start(self, view: View) -> Chooser | None:
         """None leaves each sensor its own place in the round."""
@@ -200,7 +198,8 @@ class _Own(Chooser):
 
     def choose(self, turns: list[Turn], place: Turn) -> Turn | None:
         self.view._follow(turns)
-        return self.view._turn(self.scheduler.choose(self.view), self.name)
+        choice = self.scheduler.choose(self.view)
+        return None if choice is None else self.view._turn(choice, self.name)
 
 
 class Remote(Scheduler):
