@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.types.misc import VarArg, unliteral
 from numba.extending import lower_builtin, type_callable
 
 _RESULTS = {None: types.none, int: types.int64, float: types.float64, bool: types.boolean}
@@ -49,14 +50,14 @@ def linked_late(function: Callable[..., Any], dispatcher: Any) -> None:
     _DISPATCHERS[function] = dispatcher
     result = _RESULTS[function.__annotations__["return"]]
     type_callable(function)(lambda context: wraps(function)(lambda *arguments: result))
-    lower_builtin(function, types.VarArg(types.Any))(partial(_emit_call, function))
+    lower_builtin(function, VarArg(types.Any))(partial(_emit_call, function))
 
 
 def _address(function: Callable[..., Any], signature: Any) -> int:
     dispatcher = _DISPATCHERS[function]
     dispatcher.compile(signature.args)
     found = dispatcher.overloads[signature.args]
-    if types.unliteral(found.signature.return_type) != signature.return_type:
+    if unliteral(found.signature.return_type) != signature.return_type:
         raise TypeError(f"{function.__name__} returns {found.signature.return_type}, and its annotation differs")
     return found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
 
