@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import networkx as nx
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints
@@ -69,6 +69,10 @@ class Review:
         return {}
 
 
+def _as_table(value: Any) -> Any:
+    return {"kind": value} if isinstance(value, str) else value
+
+
 class Plant(Kind):
     family: ClassVar[str] = "plant"
     discrete: Flag = False
@@ -77,7 +81,7 @@ class Plant(Kind):
     """Makes this many copies, each with its own noise, estimator and sensors."""
     members: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Keys that differ for single copies, by name."""
-    estimator: dict[str, Any] = Field(default_factory=dict)
+    estimator: Annotated[dict[str, Any], BeforeValidator(_as_table)] = Field(default_factory=dict)
     """The keys of `[estimator]` that differ for this plant."""
 
     def for_sensors(self, sensors: Sequence[Placed]) -> Self:

@@ -89,6 +89,8 @@ def read_plants(document: Document, inputs: Inputs) -> Plants | None:
         raise ScenarioError("the scenario has both `plant` and `plants`", mend, key="plant")
     if "plant" in document:
         return Plants({"plant": _copies("plant", "plant", document["plant"], document, inputs, 0)})
+    if not isinstance(tables, Mapping):
+        raise ScenarioError(f"{shown(tables)} is not a table by name", "Write [plants.NAME] for each.", key="plants")
     groups: dict[str, list[Copy]] = {}
     total = 0
     for group, table in tables.items():

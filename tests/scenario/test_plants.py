@@ -95,6 +95,8 @@ ONE_WAY = [{"from": "estimator", "to": "gauge"}, {"from": "probe_{i}", "to": "es
         ({"plants.boiler.estimator.lat": "discard"}, "plants.boiler.estimator.lat", "Did you mean 'late'"),
         ({"plants.boiler.estimator.model.weights": 2}, "plants.boiler.estimator.model", "[plants.boiler]"),
         ({"plants.boiler.discrete": True}, "step", "discrete"),
+        ({"policies": {"p": {"plants": 3}}}, "policies.p.plants", "[plants.NAME]"),
+        ({"plants.boiler.estimator": "kalmen"}, "plants.boiler.estimator.kind", "Did you mean 'kalman'"),
         ({"plant.Q": 2}, "plant", "plants.*.Q"),
         ({"network.links": ONE_WAY, "plants.boiler.estimator.node": "hut"}, "plants.boiler.estimator.node", "no node"),
         (
@@ -116,3 +118,16 @@ def test_a_name_that_a_copy_has_too_is_refused(section, name):
     document[section][name] = WIENER if section == "plants" else PROBE | {"plant": "boiler", "C": [[0, 1]]}
     with pytest.raises(cosim.ScenarioError, match=f"{section}: two {section} are called '{name}'. Rename"):
         cosim.load(document)
+
+
+def test_a_lone_plant_table_has_copies_and_members_too():
+    document = {"duration": 1, "plant": WIENER | {"count": 2}, "sensors": {"probe": PROBE}}
+    setup = setup_of(document, {"plants.plant_1.Q": 4, "sensors.probe_0.R": 3})
+    assert [(plant.name, plant.dynamics.Q.item()) for plant in setup.plants] == [("plant_0", 1), ("plant_1", 4)]
+    assert [sensor.R.item() for sensor in setup.sensors] == [3, 0.01]
+
+
+def test_a_recording_needs_a_sensor(tmp_path):
+    (tmp_path / "log.csv").write_text("time_s,level\n0,1\n1,2\n2,4\n")
+    with pytest.raises(cosim.ScenarioError, match=r"plants\.log: no sensor replays"):
+        cosim.load(TWO, {"plants.log": {"kind": "recording", "file": str(tmp_path / "log.csv")}})

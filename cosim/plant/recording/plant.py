@@ -101,6 +101,8 @@ class RecordedPlant(LinearPlant, LogTable):
         return (self._period,) if len(str(self._period).rstrip("0")) <= 5 else ()
 
     def for_sensors(self, sensors: Sequence[Placed]) -> Self:
+        if not sensors:
+            raise ScenarioError("no sensor replays this recording", "Give one this `plant`, or remove it.", key="plant")
         replayer: dict[int, Placed] = {}
         for sensor in sensors:
             for column in defaults.find_columns(self._log, sensor):

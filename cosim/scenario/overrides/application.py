@@ -122,6 +122,8 @@ def _targets(document: Document, path: KeyPath) -> list[KeyPath]:
     section, tables = path[0], document.get(path[0], {})
     if section == "plants" and "plant" in document and path[1:2] in (("*",), ("plant",)):
         return [("plant", *path[2:])]
+    if section == "plants" and "plant" in document and "".join(path[1:2]).startswith("plant_"):
+        return [("plant", "members", *path[1:])]
     if section in _DEFINING and path[1:2] == ("*",) and isinstance(tables, dict):
         if not tables:
             raise ScenarioError(f"there are no {section} for * to match", "Remove the key.", key=join(*path))
