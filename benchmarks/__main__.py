@@ -17,6 +17,7 @@ GROUPS = (
     "radios",
     "release",
     "planning",
+    "measured_plans",
     "silence",
     "fitting",
     "scheduling",

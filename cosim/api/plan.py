@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.api.common import first_variant, warn
 from cosim.api.load import Scenario, Source, load, locate
+from cosim.engine.network_alone import measure
 from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError, located
 from cosim.files.text.documents import read_document, to_toml, write_atomically
@@ -56,7 +57,7 @@ class Plan:
 
     def _margins(self, most: int | None) -> "DataFrame | None":
         with one_blas_thread():
-            return margins_of(variants(self.scenario)[0].setup, most)
+            return margins_of(variants(self.scenario)[0].setup, measure, most)
 
     def __repr__(self) -> str:
         from cosim.report.plans import shown_overrides

@@ -11,7 +11,6 @@ from cosim.events.packet import Packet
 from cosim.network.interference import CollisionModel, collision_domains
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel, Station, StationMedium, slot_length
-from cosim.queueing.laws import BySender, DelayLaw
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.routing.timebase import SlotGrid
@@ -64,16 +63,6 @@ class Aloha(AccessChannel):
         p, asked = self.chance(layout, medium), _most_heard(layout, medium, demands)
         most = max(p * _most_rivals(layout, medium), math.e * max(demands.values()) / p)
         return max(min(max(loads.values()), most), asked)
-
-    def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        slot, (_, gets, _) = self.slot_length(layout, medium), self._equilibrium(layout, medium)
-        assumes = "that each node finds a clear slot by chance, as if its rivals sent independently"
-        return BySender(
-            buffer=self.buffer,
-            exponential=min(gets.values()) < 1,
-            assumes=assumes,
-            holds=lambda link, _: slot / gets[link.source],
-        )
 
     def _equilibrium(self, layout: Layout, medium: str) -> tuple[ByNode, ByNode, ByNode]:
         """Each node's packets a slot: those it must send, and those it can, ``g = p * prod(1 - p * load_j)`` for

@@ -14,7 +14,6 @@ from cosim.network.buffers import Discipline, ValueBuffer
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel, Station, StationMedium
 from cosim.numerics.arrays import Floats
-from cosim.queueing.laws import DelayLaw, OneServer
 from cosim.routing.flows import SAMPLE
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
@@ -73,9 +72,6 @@ class Can(AccessChannel):
     def exact_airtime(self, link: Link, payload: int) -> float:
         """With the gaps, since no other frame can use them."""
         return link.time(self.frame_bits(payload) + GAP * self.split(max(1, payload))[0])
-
-    def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        return OneServer(assumes="that packets get the bus in order of arrival, whatever their priority")
 
     def check(self, layout: Layout, medium: str) -> list[str]:
         for flow, _, _ in layout.carried[medium]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Generator, Mapping
-from functools import cache, partial
+from functools import cache
 from typing import Annotated, Any, Self, cast
 
 import simpy
@@ -20,13 +20,11 @@ from cosim.network.radio.contention import (
     ContentionMedium,
     Transceiver,
     backoff,
-    busiest_place,
     duplicate,
     mean_backoff,
 )
 from cosim.network.radio.ieee802154 import Ieee802154
 from cosim.network.stations import Station
-from cosim.queueing.laws import ByReceiver, DelayLaw
 from cosim.routing.layout import Layout
 from cosim.routing.links import Link
 from cosim.scenario.kinds import register
@@ -89,12 +87,6 @@ class Csma(Ieee802154, ContentionChannel):
     def idle_time(self, layout: Layout, link: Link, payload: int) -> float:
         before = BACKOFF * mean_backoff(self.min_exponent) + ASSESSMENT + TURNAROUND
         return link.time(SYMBOL * before) + link.exact_airtime(payload)
-
-    def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        """Backoffs overlap, but counting each in full keeps a plan under the load at which retries take over."""
-        turn = partial(self.turn, layout)
-        assumes = "that neighbours take turns, each after a backoff of its own, and never collide"
-        return ByReceiver(assumes=assumes, holds=turn, load=busiest_place(layout, medium, turn))
 
 
 class CsmaMedium(ContentionMedium):

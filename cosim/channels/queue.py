@@ -11,7 +11,7 @@ from cosim.events.packet import Packet
 from cosim.events.timers import Timer
 from cosim.network.buffers import BufferedChannel
 from cosim.network.medium import Medium, NetworkLayer
-from cosim.queueing.laws import DelayLaw, OneServer
+from cosim.queueing.laws import DelayLaw, Measured, OneServer
 from cosim.routing.layout import Layout
 from cosim.scenario.kinds import register
 from cosim.scenario.values.fields import Bitrate, choice
@@ -44,8 +44,10 @@ class Queue(BufferedChannel):
         return (QueueMedium if self.is_first_come else DisciplinedMedium)(network, name, self)
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        ignored = self.beyond_fifo(layout, medium)
-        return OneServer(buffer=self.buffer, exponential=self.service == "exponential", ignored=ignored)
+        exponential = self.service == "exponential"
+        if self.keeps_order(layout, medium):
+            return OneServer(buffer=self.buffer, exponential=exponential)
+        return Measured(sheds=self.sheds_samples, exponential=exponential)
 
     def order_guarantee(self) -> int | None:
         return self.buffer if self.is_first_come and self.service == "deterministic" and not self.retries else None

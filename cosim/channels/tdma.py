@@ -12,7 +12,7 @@ from cosim.events.clock import Alarm, Process
 from cosim.events.packet import Packet
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel, Station, StationMedium, slot_length
-from cosim.queueing.laws import BySender, DelayLaw
+from cosim.queueing.laws import BySender, DelayLaw, Measured
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link
 from cosim.routing.slot_tables import Schedule, build_slots, find_node
@@ -94,8 +94,9 @@ class Tdma(AccessChannel):
         }
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        ignored = self.beyond_fifo(layout, medium)
-        return BySender(buffer=self.buffer, schedule=self.schedule(layout, medium), ignored=ignored)
+        if self.keeps_order(layout, medium):
+            return BySender(buffer=self.buffer, schedule=self.schedule(layout, medium))
+        return Measured(sheds=self.sheds_samples, schedule=self.schedule(layout, medium))
 
     def offered_load(self, layout: Layout, medium: str) -> float:
         return max(self.node_loads(layout, medium).values())

@@ -42,7 +42,7 @@ from cosim.scenario.values.fields import SECOND
 
 def run(setup: Setup, replication: int, *, trace: Trace | None = None, block: int | None = None) -> Record:
     """Simulate one replication. `block` is the number of ticks drawn at once, which changes nothing but rounding."""
-    with _collector_paused():
+    with collector_paused():
         return _with_enough_digits(setup, replication, trace, block)  # It leaves nothing held, for the collector.
 
 
@@ -64,7 +64,7 @@ def _with_enough_digits(setup: Setup, replication: int, trace: Trace | None, blo
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Packets form no cycles, but their coming and going would set Python's collector off for a fifth of a run."""
     was_on = gc.isenabled()
     gc.disable()

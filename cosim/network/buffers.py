@@ -34,11 +34,14 @@ class BufferedChannel(Channel):
     lifetime: PositiveDuration | None = None
     """A packet that has been in the network for longer is dropped, not sent."""
 
-    def beyond_fifo(self, layout: Layout, medium: str) -> tuple[str, ...]:
-        """The settings by which a medium differs from serving every packet in order of arrival."""
+    def keeps_order(self, layout: Layout, medium: str) -> bool:
+        """Whether a medium serves every packet, in order of arrival."""
         ranked = len({each.flow.priority for each in layout.carried[medium]}) > 1
-        reorders = ranked if self.discipline == "priority" else self.discipline != "fifo"
-        return ("discipline",) * reorders + ("lifetime",) * (self.lifetime is not None)
+        return self.lifetime is None and (not ranked if self.discipline == "priority" else self.discipline == "fifo")
+
+    @property
+    def sheds_samples(self) -> bool:
+        return self.discipline in ("freshest", "preemptive", "value") or self.lifetime is not None
 
     def most_attempts(self, layout: Layout, carried: Carried) -> int:
         """Retries end with the packet's `lifetime`, or when its sensor's next one takes its place."""

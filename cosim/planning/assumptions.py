@@ -3,27 +3,27 @@
 from collections.abc import Iterator
 
 from cosim.planning.forecast import Forecaster
-from cosim.queueing.laws import delay_law
-from cosim.routing.layout import Layout
-from cosim.routing.links import LossModel
+from cosim.planning.measured.network import has_spells
 from cosim.scenario.graph import some
 from cosim.scenario.setup import PlantSetup, Setup
 
 
 def caveats(setup: Setup, forecaster: Forecaster, *, channels: bool = True) -> list[str]:
     """A warning for each thing in a planned setup that its forecast leaves out."""
-    notes = []
+    notes, is_measured = [], forecaster.measures and channels
     if unknown := [each.name for each in setup.sensors if each.trigger.share_sent(each) is None]:
         notes.append(f"{some(unknown)} event-triggered, but the plan assumes that every sample is sent.")
-    if drifting := [each.name for each in setup.sensors if each.clock]:
+    if drifting := [each.name for each in setup.sensors if each.clock and not is_measured]:
         notes.append(f"{some(drifting)} given `drift` or `jitter`, but the plan assumes perfect clocks.")
     if smart := [each.name for each in setup.sensors if each.trigger.sends_estimates]:
         notes.append(f"{some(smart)} sending estimates, but the plan assumes plain samples.")
     loops = {part.plant for part in forecaster.parts if part.loop}
     notes += dict.fromkeys(note for plant in setup.plants for note in _plant_caveats(plant, plant.name in loops))
-    if setup.outages or (setup.energy and setup.energy.battery):
+    if not is_measured and forecaster.network.layout.can_fail:
         notes.append("The plan assumes that no node or link ever goes down.")
-    return notes + (_channel_caveats(Layout(setup)) if channels else [])
+    elif is_measured and loops and has_spells(forecaster.network.layout):
+        notes.append("For a loop, the plan takes the measured losses as independent, though they come in spells.")
+    return notes
 
 
 def _plant_caveats(plant: PlantSetup, is_loop: bool) -> Iterator[str]:
@@ -36,25 +36,3 @@ def _plant_caveats(plant: PlantSetup, is_loop: bool) -> Iterator[str]:
         yield "The plan assumes that the filter's model is right, so it forecasts `predicted_mse`, not `mse`."
     if plant.kind.natural_duration() is not None:
         yield "The plan assumes that the recording follows the model, and leaves out its gaps and its own noise."
-
-
-def _channel_caveats(layout: Layout) -> list[str]:
-    notes = []
-    for medium, carried in layout.carried.items():
-        link = carried[0].link
-        law = delay_law(layout, medium)
-        if law.assumes:
-            notes.append(
-                f"Channel {link.channel!r} is of the kind {link.settings.kind!r}, which has no delay law of its own. "
-                f"The plan assumes {law.assumes}. Check it by simulation, or use `cosim tune`."
-            )
-        elif law.ignored:
-            notes.append(
-                f"The plan assumes that channel {link.channel!r} serves every packet in order of arrival, "
-                f"and leaves out its {' and '.join(f'`{key}`' for key in law.ignored)}."
-            )
-        if any(isinstance(each.link.loss, LossModel) for each in carried):
-            notes.append(
-                f"The plan assumes that losses on channel {link.channel!r} are independent, at their mean rate."
-            )
-    return list(dict.fromkeys(notes))

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from pydantic import PrivateAttr
 
 from cosim.errors import ScenarioError
+from cosim.queueing.measurement import Measure
 from cosim.scenario.kinds import Kind
 from cosim.scenario.scenario import PlannerKind, Variant
 from cosim.scenario.setup import Setup
@@ -56,6 +59,13 @@ class Planner(Kind):
     """Settings, and a `plan` that turns a scenario into overrides."""
 
     family: ClassVar[str] = "planner"
+    _measure: Measure | None = PrivateAttr(None)
+
+    def measuring(self, measure: Measure) -> Self:
+        """The same planner, with a way to measure a network that has no delay law. A study calls this first."""
+        planner = self.model_copy()
+        planner._measure = measure
+        return planner
 
     @classmethod
     def complete(cls, document: dict[str, Any]) -> dict[str, Any]:

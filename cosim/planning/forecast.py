@@ -43,6 +43,7 @@ class Forecast:
     drawn: bool = False  # whether it rests on draws, so that more effort would sharpen it
     varies: bool = False  # whether a packet's delay is random
     queues: bool = False  # whether any wait in a queue is random
+    is_bound: bool = False  # whether it is only a lower bound, which rules the candidate out without a measurement
     phases: tuple["Forecast", ...] = ()  # in continuous time, some of those at single phases of which it is the mean
 
     @property
@@ -60,6 +61,8 @@ class Forecaster:
     With `costs`, linear loops are judged by their cost. Its `tick` is the stated step, or in continuous time 1 ns.
     """
 
+    measures = False  # whether each forecast takes runs of the network
+
     def __init__(
         self, setup: Setup, *, model: DelayModel | None = None, perfect: bool = False, costs: bool = True
     ) -> None:
@@ -73,8 +76,8 @@ class Forecaster:
         # The effort so far, in about seconds. It is counted and not timed, so that every machine plans alike.
         self.work = 0.0
 
-    def __call__(self, sensors: Sequence[Sensor], effort: int = ROUGH) -> Forecast:
-        """The steady means, over ticks or over continuous time."""
+    def __call__(self, sensors: Sequence[Sensor], effort: int = ROUGH, beat: float = math.inf) -> Forecast:
+        """The steady means, over ticks or over continuous time. A bound may do if they cannot `beat` some objective."""
         senders = self.network.controllers.senders(sensors)
         if (phased := self._alignments(senders, effort)) is None:
             return self._forecast(senders, effort)

@@ -230,7 +230,7 @@ class Network:
         return [*Routes(self.with_sensors(sensors)).rhythms(), *fixed]
 
     def with_sensors(self, sensors: Sequence[Sensor]) -> Layout:
-        return Layout(self.controllers.setup_for(sensors))
+        return Layout(self.controllers.setup_for(sensors), like=self.layout)
 
     @cached_property
     def _exponential(self) -> set[str]:

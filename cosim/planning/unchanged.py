@@ -12,7 +12,9 @@ from cosim.planning.conclusion import concluded, doubts_about
 from cosim.planning.forecast import FINAL, FINE, Forecast, Forecaster
 from cosim.planning.loops.margins import margins
 from cosim.planning.loops.solver import Doubt
+from cosim.planning.measured import forecaster_for
 from cosim.planning.refusals import Advice, explain, require_detectable
+from cosim.queueing.measurement import Measure
 from cosim.scenario.kinds import register
 from cosim.scenario.scenario import Variant
 from cosim.scenario.setup import Setup
@@ -28,7 +30,7 @@ class Unchanged(Planner):
 
     def plan(self, variant: Variant) -> Proposal:
         """Where they have no bound, the scenario still runs, so that is a warning and no refusal."""
-        sensors, forecaster = variant.setup.sensors, Forecaster(variant.setup)
+        sensors, forecaster = variant.setup.sensors, forecaster_for(variant.setup, self._measure)
         forecast = forecaster(sensors, FINAL)
         if math.isfinite(forecast.objective):
             forecast, notes = concluded(forecaster, sensors, forecast)
@@ -68,11 +70,11 @@ def _by_plant(forecaster: Forecaster, forecast: Forecast) -> "DataFrame":
     return sums.drop(columns=["planned_cost"] * (forecaster.column == "mse"))
 
 
-def margins_of(setup: Setup, most: int | None = None) -> "DataFrame | None":
+def margins_of(setup: Setup, measure: Measure, most: int | None = None) -> "DataFrame | None":
     """Two rows for each linear loop, or for the `most` that cost most. Of copies, the costliest stands for all."""
     if not any(plant.controller for plant in setup.plants):
         return None
-    forecaster = Forecaster(setup)
+    forecaster = forecaster_for(setup, measure)
     forecast, rows, seen = forecaster(setup.sensors, FINE), [], set[object]()
     if not forecast.loops:  # An overloaded network has no delays to start from.
         forecast = forecaster.when_idle(setup.sensors)

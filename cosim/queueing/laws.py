@@ -1,7 +1,7 @@
 """What planners expect of a medium. A channel's `delay_law` returns one of these laws."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import cast
 
@@ -17,11 +17,6 @@ class DelayLaw:
     buffer: int = 1000
     exponential: bool = False  # whether the service is the mean of an exponential
     schedule: Schedule[str] | None = None  # None if a packet may start at any time
-    ignored: tuple[str, ...] = ()  # the channel's settings that the law leaves out, which planners warn of
-    # A protocol that the recursion cannot follow has a stand-in:
-    assumes: str = ""  # what it is, to end the sentence "The plan assumes ..."
-    holds: Callable[[Link, int], float] | None = None  # the nanoseconds that an attempt takes, if not its airtime
-    load: float = 0.0  # the share of its capacity in use, if that is more than the channel's offered load
 
     def queue(self, link: Link) -> Hashable | None:
         """Which of the medium's queues a packet for `link` joins, or None if it meets no other packet."""
@@ -29,7 +24,7 @@ class DelayLaw:
 
     def service(self, link: Link, payload: int) -> int:
         """The nanoseconds for which one attempt holds up its queue: rounded down, so that an exact fit still fits."""
-        return round(self.holds(link, payload)) if self.holds else math.floor(link.exact_airtime(payload) + 1e-6)
+        return math.floor(link.exact_airtime(payload) + 1e-6)
 
 
 class NoWaiting(DelayLaw):
@@ -53,21 +48,24 @@ class BySender(DelayLaw):
         return link.source
 
 
-class ByReceiver(DelayLaw):
-    """The packets for one node take turns."""
+@dataclass(frozen=True, kw_only=True)
+class Measured(DelayLaw):
+    """No law holds, so planners are given a measurement of the network."""
 
-    def queue(self, link: Link) -> str:
-        return link.target
+    sheds: bool = False  # whether it skips old samples for new ones, so that it can pay to offer more than it carries
+    load: float = 0.0  # the share of its capacity that is asked for, if that is more than the channel's offered load
 
 
 class QueueingModel(LoadModel):
     """What planners need of a channel."""
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        """The waiting that planners should expect on a medium. By default, a guess that they warn of."""
-        if any(link.airtime(1) for link in layout.media[medium]):
-            return OneServer(assumes="one first-come, first-served queue with the same airtime")
-        return NoWaiting(assumes="that packets never wait")
+        """The waiting that planners should expect on a medium."""
+        return Measured(sheds=self.sheds_samples)
+
+    @property
+    def sheds_samples(self) -> bool:
+        return False
 
 
 def delay_law(layout: Layout, medium: str) -> DelayLaw:

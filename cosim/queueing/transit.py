@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
-from cosim.queueing.laws import delay_law
+from cosim.queueing.laws import Measured, delay_law
 from cosim.queueing.lindley import Hops, Queues, follow
 from cosim.queueing.queues import EXPONENTIAL, WEIGHTS, periodic_sojourn
 from cosim.routing.flows import TRAFFIC, Flow
@@ -79,7 +79,7 @@ class Routes:
         loads = self.layout.offered_loads()
         for medium, law in self.laws.items():
             channel = self.layout.media[medium][0].channel
-            loads[channel] = max(loads[channel], law.load)
+            loads[channel] = max(loads[channel], law.load if isinstance(law, Measured) else 0)
         return loads
 
     def rhythms(self) -> list[int | Fraction]:

@@ -85,18 +85,22 @@ class LoadModel(Framing):
 
 
 class Layout:
-    """`assume_silent` counts event triggers as sending nothing, which gives the least load in place of the most."""
+    """`assume_silent` counts event triggers as sending nothing, which gives the least load in place of the most.
 
-    def __init__(self, setup: Setup, *, assume_silent: bool = False) -> None:
+    `like` is the layout of a setup with the same network, whose links and routes it then need not find again.
+    """
+
+    def __init__(self, setup: Setup, *, assume_silent: bool = False, like: "Layout | None" = None) -> None:
         self.setup = setup
         self._assume_silent = assume_silent
         self.pace = pace(setup)
         second = SECOND * min(1.0, self.pace)  # Longer airtimes would not fit the slots that the scenario states.
-        self.links = build_links(setup, second)
+        self.links: dict[tuple[str, str], Link] = like.links if like else build_links(setup, second)
         self.media: dict[str, list[Link]] = {}
         for link in self.links.values():
             self.media.setdefault(link.medium, []).append(link)
-        self.router = Router(setup, self.links)
+        goes_by_bits = setup.network.routing == "delay"
+        self.router: Router = like.router if like and not goes_by_bits else Router(setup, self.links)
         self.exits = self.router.exits  # each node's next hop towards the sink, nearest nodes first
         self._derived: dict[tuple[Any, str], Any] = {}
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+from cosim.engine.network_alone import measure
 from cosim.engine.preflight import preflight
 from cosim.engine.run import run
 from cosim.engine.tails import UnstableMode
@@ -55,7 +56,11 @@ def draws_nothing(variant: Variant) -> bool:
 def propose(variant: Variant) -> Proposal:
     """What the variant's planner makes of it. Planners run no simulation themselves, so they are handed a way to."""
     with variant.origin.blamed(), one_blas_thread():
-        return cast(Planner, variant.planner).plan_with(variant, lambda *which: run(*which).tables["sensors"])
+        return (
+            cast(Planner, variant.planner)
+            .measuring(measure)
+            .plan_with(variant, lambda *which: run(*which).tables["sensors"])
+        )
 
 
 def solve(variant: Variant) -> Answer:

@@ -9,7 +9,7 @@ from cosim.channels.polling.masters import is_fetched, sent_unasked
 from cosim.channels.polling.medium import PollingMedium
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.network.stations import AccessChannel
-from cosim.queueing.laws import DelayLaw, OneServer
+from cosim.queueing.laws import DelayLaw, Measured
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link
 from cosim.scenario.kinds import KindOf, register
@@ -61,8 +61,7 @@ class Polling(AccessChannel):
         return False
 
     def delay_law(self, layout: Layout, medium: str) -> DelayLaw:
-        assumes = "that every sample is fetched, in order of arrival, and that no poll is wasted"
-        return OneServer(assumes=assumes, holds=self.exchange, load=sum(self._demands(layout, medium)))
+        return Measured(sheds=True, load=sum(self._demands(layout, medium)))
 
     @staticmethod
     def _share_fetched(layout: Layout, medium: str) -> float:

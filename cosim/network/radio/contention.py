@@ -46,7 +46,7 @@ class ContentionChannel(AccessChannel):
 
     def offered_load(self, layout: Layout, medium: str) -> float:
         """The busiest sender's share of time, or the busiest neighbourhood's. Collisions come on top."""
-        return max(*_shares(layout, medium, self.cycle).values(), busiest_place(layout, medium, self.exchange))
+        return max(*_shares(layout, medium, self.cycle).values(), _busiest_place(layout, medium, self.exchange))
 
 
 def _shares(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> dict[str, float]:
@@ -57,7 +57,7 @@ def _shares(layout: Layout, medium: str, takes: Callable[[Link, int], float]) ->
     return shares
 
 
-def busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> float:
+def _busiest_place(layout: Layout, medium: str, takes: Callable[[Link, int], float]) -> float:
     """The most that the shares of the senders within one node's earshot add up to."""
     _, audiences = collision_domains(layout, medium)
     places: dict[str, float] = defaultdict(float)

@@ -14,7 +14,7 @@ from cosim.planning.allocation.space import Choice, Space
 from cosim.planning.assumptions import caveats
 from cosim.planning.base import LABELS, Curve, Infeasible, Planner, Proposal
 from cosim.planning.conclusion import conclude, doubts_about
-from cosim.planning.forecast import Forecaster
+from cosim.planning.measured import forecaster_for
 from cosim.planning.periods import common_multiple, exact_period, on_grid, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sensors import ListBySensor, each_sensor, is_on, staggered, written
@@ -129,7 +129,7 @@ class Allocation(Planner):
                 raise ScenarioError(problem, "Give it a `range`, or leave it out of `bits`.", key="plan.bits")
         cycle = min(common_multiple(period for each in periods for period in each) // variant.setup.grid, 2**60)
         lifted = cycle * (self.objective == "lifted")
-        forecaster = Forecaster(variant.setup, costs=not lifted)
+        forecaster = forecaster_for(variant.setup, self._measure, costs=not lifted)
         return Space(forecaster, periods, lengths, self.budget or math.inf, staggered(variant), lifted)
 
     def _solve(self, space: Space) -> tuple[Choice, str, float]:

@@ -204,7 +204,8 @@ class Space:
         return candidates.iloc[[rows[choice] for _, _, choice in self.points]].reset_index(drop=True)
 
     def _forecast(self, choice: Choice, effort: int) -> float:
-        forecast = self.forecaster(self.sensors(choice), effort)
+        beat = self.least_error(self.rate(choice)) if effort == ROUGH else math.inf
+        forecast = self.forecaster(self.sensors(choice), effort, beat)
         self._figures[choice] = self.forecaster.figures(forecast)
         return forecast.objective
 

@@ -9,7 +9,7 @@ from cosim.errors import ScenarioError
 from cosim.planning.assumptions import caveats
 from cosim.planning.base import LABELS, Curve, Infeasible, Planner, Proposal, table
 from cosim.planning.conclusion import conclude, doubts_about
-from cosim.planning.forecast import Forecaster
+from cosim.planning.measured import forecaster_for
 from cosim.planning.periods import exact_period, spelled
 from cosim.planning.refusals import Advice, explain, require_detectable
 from cosim.planning.sampling_rate.delay_models import Model, guarded
@@ -71,7 +71,9 @@ class SamplingRate(Planner):
         if not any(map(is_on, setup.sensors)):
             raise Infeasible("every sensor is off", "Give one a trigger that sends.", key="plan")
         by_mean = self.objective == "mean"
-        forecaster = Forecaster(setup, model=self._model(Layout(setup)), perfect=self.perfect, costs=by_mean)
+        forecaster = forecaster_for(
+            setup, self._measure, model=self._model(Layout(setup)), perfect=self.perfect, costs=by_mean
+        )
         if not self.perfect:
             require_detectable(forecaster.parts)
         scan = Scan(variant, forecaster, self.min_period, self.max_period, by_mean=by_mean)

@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,15 @@ _SIMPLE = 5  # Ratios of periods stay exact if their denominator is at most this
 _MOST_SAMPLES = 1_000_000  # in a run, for the shortest period that is tried unasked in continuous time
 
 
+class Pace(NamedTuple):
+    grid: int  # candidates in the first scan
+    rivals: float  # Minima within this factor of the best are refined too.
+    gap: float  # between a noisy minimum's neighbours, as a share of it, at which refining stops
+
+
+_BY_LAWS, _MEASURED = Pace(40, 1.2, 0.02), Pace(24, 1.05, 0.08)
+
+
 class Scan:
     """A candidate is the shortest of the sensors' periods, which keep their ratios, as a multiple of `unit`.
 
@@ -52,6 +62,7 @@ class Scan:
         self._exact = {round(each): each for each in (self._least, self._most) if each and self.setup.continuous_time}
         self.forecasts: dict[int, Forecast] = {}
         self._continuous: dict[int, float] = {}
+        self._pace = _MEASURED if forecaster.measures else _BY_LAWS
         self._refined: set[int] = set()
         self.floor = self._floor()
 
@@ -63,11 +74,12 @@ class Scan:
     def cost(self, multiple: int, *, fine: bool = False) -> float:
         if multiple not in self.forecasts or (fine and multiple not in self._refined):
             sensors = self.sensors(multiple)
-            forecast = self.forecaster(sensors, FINE if fine else ROUGH)
+            others = (each.objective for m, each in self.forecasts.items() if m != multiple and self._by_mean)
+            forecast = self.forecaster(sensors, FINE if fine else ROUGH, min(others, default=math.inf))
             if self.forecaster.column == "mse":
                 self._continuous[multiple] = self.forecaster.continuous(sensors, forecast)
             self.forecasts[multiple] = replace(forecast, packets=(), loops=(), phases=())
-            if fine or not forecast.drawn:
+            if (fine or not forecast.drawn) and not forecast.is_bound:
                 self._refined.add(multiple)
         return self.forecasts[multiple].objective if self._by_mean else self._continuous[multiple]
 
@@ -95,7 +107,7 @@ class Scan:
         costs = [math.inf, *map(self.cost, tried), math.inf]
         dips = [m for i, m in enumerate(tried) if costs[i] >= costs[i + 1] <= costs[i + 2] and costs[i + 1] < math.inf]
         for dip in sorted(dips, key=self.cost)[:3]:
-            if self.cost(dip) < 1.2 * min(costs):
+            if self.cost(dip) < self._pace.rivals * min(costs):
                 self._refine(dip)
         while (best := min(sorted(self.forecasts), key=self.cost)) not in self._refined:
             self.cost(best, fine=True)
@@ -156,7 +168,13 @@ class Scan:
 
     def _grid(self, low: int, high: int) -> list[int]:
         setup, network = self.setup, self.forecaster.network
-        grid = set(self._spaced(low, high, max(40, int(12 * math.log10(high / low)) * setup.continuous_time)))
+        grid = set(
+            self._spaced(
+                low,
+                high,
+                max(self._pace.grid, int(self._pace.grid * 0.3 * math.log10(high / low)) * setup.continuous_time),
+            )
+        )
         for rhythm in () if network.model else network.rhythms(setup.sensors):
             for parts in (1, 2, 3, 4):  # Periods in step with a frame can wait far less than their neighbours.
                 grid.update(self._beats(rhythm, parts, low, high))
@@ -201,7 +219,7 @@ class Scan:
                 self._within((below + centre) // 2, below, centre),
                 self._within((centre + above + 1) // 2, centre, above),
             }
-            if self.forecasts[centre].drawn and above - below < 0.02 * centre:
+            if (self.forecasts[centre].drawn or self.forecaster.measures) and above - below < self._pace.gap * centre:
                 probes = {below, above}
             best = min([centre, *sorted(probes)], key=lambda m: self.cost(m, fine=True))
             if best == centre and probes <= {below, centre, above}:

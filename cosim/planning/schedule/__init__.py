@@ -8,7 +8,7 @@ from pydantic import Field
 from cosim.planning.assumptions import caveats
 from cosim.planning.base import LABELS, Curve, Infeasible, Planner, Proposal
 from cosim.planning.conclusion import conclude
-from cosim.planning.forecast import Forecaster
+from cosim.planning.measured import forecaster_for
 from cosim.planning.part import planned_parts
 from cosim.planning.refusals import explain, require_detectable
 from cosim.planning.schedule.patterns import Patterns
@@ -39,7 +39,7 @@ class Schedule(Planner):
         costs = [cost or 0.0 for cost in each_sensor(self.cost, variant.setup.sensors, "cost")]
         require_detectable(planned_parts(everyone(variant).setup))
         turns = Turns(variant, self.period)
-        patterns = Patterns(turns, costs)
+        patterns = Patterns(turns, costs, self._measure)
         notes = []
         if self.method == "switching":
             best, repeats = switching(patterns)
@@ -58,7 +58,7 @@ class Schedule(Planner):
                 raise Infeasible(problem, 'Use `method = "search"`.', key="plan.method")
             sensors = patterns.forecaster.setup.sensors
             raise explain(patterns.forecaster, sensors, patterns.forecaster(sensors), turns.advice)
-        forecaster = Forecaster(planned)
+        forecaster = forecaster_for(planned, self._measure)
         mse, cost, more = conclude(forecaster, planned.sensors, turns.advice)
         by_period = self.method == "periodic" and len(costs) == 2
         return Proposal(

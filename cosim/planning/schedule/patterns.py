@@ -11,9 +11,11 @@ import numpy as np
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.riccati.solver import Cycle
 from cosim.planning.base import table
-from cosim.planning.forecast import FINE, Forecast, Forecaster
+from cosim.planning.forecast import FINE, Forecast
+from cosim.planning.measured import forecaster_for
 from cosim.planning.refusals import explain
 from cosim.planning.schedule.turns import IDLE, Pattern, Turns
+from cosim.queueing.measurement import Measure
 from cosim.scenario.setup import Sensor
 
 if TYPE_CHECKING:
@@ -34,10 +36,10 @@ class Patterns:
     That fails where packets queue behind those of earlier turns. Each pattern then gets a forecast of its own.
     """
 
-    def __init__(self, turns: Turns, costs: Sequence[float]) -> None:
+    def __init__(self, turns: Turns, costs: Sequence[float], measure: Measure | None) -> None:
         setup = turns.variant.override(turns.overrides(turns.round_robin)).setup
         self._turns = turns
-        self.forecaster = Forecaster(setup)
+        self.forecaster = forecaster_for(setup, measure)
         sensors = list(setup.sensors)
         forecast = full = self.forecaster(sensors, FINE)
         network = self.forecaster.network
@@ -132,7 +134,8 @@ class Patterns:
 
     def _error(self, pattern: Pattern) -> float:
         if self._congested:
-            forecast = self.forecaster(self._sensors(pattern))
+            least = min(map(sum, self.tried.values()), default=math.inf) - self.costs[list(pattern)].mean()
+            forecast = self.forecaster(self._sensors(pattern), beat=least)
             self._figures[pattern] = self.forecaster.figures(forecast)
             return forecast.objective
         sensors = np.array(pattern)
