@@ -109,8 +109,8 @@ def test_a_server_with_no_buffer_refuses_the_packets_that_would_wait(walk):
     [
         ({"kind": "can", "bitrate": 20000}, 1e-3),
         ({"kind": "polling", "bitrate": 6400, "header_bits": 8}, 1e-3),
-        ({"kind": "aloha", "bitrate": 6400}, 0.15),
-        ({"kind": "csma", "bitrate": 50000}, 0.15),
+        ({"kind": "aloha", "bitrate": 6400}, 0.1),
+        ({"kind": "csma", "bitrate": 50000}, 0.1),
     ],
 )
 def test_a_protocol_with_no_law_is_planned_within_its_capacity(channel, tolerance):
@@ -118,7 +118,7 @@ def test_a_protocol_with_no_law_is_planned_within_its_capacity(channel, toleranc
     plant = {"A": [[0, 1], [0, 0]], "Q": [0, 1]}
     document = {"duration": 25, "warmup": 5, "step": "4 ms", "plant": plant, "sensors": sensors}
     plan = cosim.plan({**document, "channels": {"link": channel}}, "sampling_rate", max_period=0.16)
-    assert f"{channel['kind']!r}, which has no delay law" in plan.warnings[0]
+    assert not plan.warnings
     assert plan.planned_mse == pytest.approx(cosim.simulate(plan.scenario).summary["predicted_mse"], rel=tolerance)
 
 
@@ -146,11 +146,9 @@ def test_loss_ages_the_newest_sample(walk):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"channels.link": queue(discipline="lifo")}, "leaves out its `discipline`"),
         ({"estimator.late": "discard"}, "`estimator.late` is 'discard'"),
         ({"estimator.model": {"Q": 2}}, "the filter's model is right"),
         ({"sensors.probe.trigger": {"kind": "send_on_delta", "delta": 1}}, "every sample is sent"),
-        ({"outages": [{"node": "probe", "start": 5, "end": 9}]}, "goes down"),
         ({"warmup": 0, "plant.P0": 1e4, "sensors.probe.phase": 1}, "Lengthen `warmup`"),
     ],
 )
