@@ -95,7 +95,7 @@ ONE_WAY = [{"from": "estimator", "to": "gauge"}, {"from": "probe_{i}", "to": "es
         ({"plants.boiler.estimator.lat": "discard"}, "plants.boiler.estimator.lat", "Did you mean 'late'"),
         ({"plants.boiler.estimator.model.weights": 2}, "plants.boiler.estimator.model", "[plants.boiler]"),
         ({"plants.boiler.discrete": True}, "step", "discrete"),
-        ({"policies": {"p": {"plants": 3}}}, "policies.p.plants", "[plants.NAME]"),
+        ({"policies.base.plants": 3}, "policies.base.plants", "[plants.NAME]"),
         ({"plants.boiler.estimator": "kalmen"}, "plants.boiler.estimator.kind", "Did you mean 'kalman'"),
         ({"plant.Q": 2}, "plant", "plants.*.Q"),
         ({"network.links": ONE_WAY, "plants.boiler.estimator.node": "hut"}, "plants.boiler.estimator.node", "no node"),
