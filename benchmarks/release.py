@@ -10,6 +10,7 @@ import tomllib
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from benchmarks.timing import WORKLOADS, Row, loaded_queue
 
@@ -33,17 +34,19 @@ for line in sys.stdin:
 """
 
 
-def _toml(path: Path, **keys: object) -> dict[str, object]:
+def _toml(path: Path, **keys: object) -> dict[str, Any]:
     return tomllib.loads(path.read_text(encoding="utf-8")) | keys
 
 
 def measure() -> Iterator[Row]:
     triggers = {kind: {"sensors.probe.trigger": {"kind": kind, "delta": 0.05}} for kind in ("smart", "prediction")}
+    factory = _toml(ROOT / "topologies" / "factory.toml", replications=2)
+    factory["policies"] = {name: factory["policies"][name] for name in ("periodic", "freshest", "send_on_delta")}
     work = {
         "the README's example, now in continuous time": (README_EXAMPLE, "at most 2"),
         "`busy_bus`": (_toml(WORKLOADS / "busy_bus.toml"), "at most 1.1"),
         "the loaded queue": (loaded_queue() | {"replications": 1}, "at most 1.1"),
-        "`factory`": (_toml(ROOT / "topologies" / "factory.toml", replications=2), "at most 1.1"),
+        "`factory`": (factory, "at most 1.1"),
         "smart and predicting sensors": (README_EXAMPLE | {"step": "10 ms", "policies": triggers}, "at most 1.1"),
     }
     archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASE, "cosim"], cwd=ROOT)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import compiled, kernel
+from cosim.numerics.compiled import compiled, inner
 from cosim.numerics.streams import philox
 
 
@@ -35,14 +35,14 @@ class Queues(NamedTuple):
     starts: Floats
 
 
-@kernel
+@inner
 def _draws(hop: int, number: int, attempt: int) -> tuple[float, float]:
     """Two uniform draws that depend on nothing else, so that all candidates meet the same luck."""
     a, b = philox(np.uint64(attempt), np.uint64(number), np.uint64(hop))
     return (np.int64(a >> np.uint64(12)) + 0.5) * 2.0**-52, (np.int64(b >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel
+@inner
 def _start(queues: Queues, queue: int, ready: int, free: int, slot: int, airtime: int) -> tuple[int, int]:
     """When an attempt can start, and in which slot. The attempt before it ended at `free`, in `slot`."""
     frame = queues.frame[queue]
@@ -59,7 +59,7 @@ def _start(queues: Queues, queue: int, ready: int, free: int, slot: int, airtime
         number += 1
 
 
-@kernel
+@inner
 def _cross(
     hops: Hops, queues: Queues, state: Ints, starts: Ints, hop: int, number: int, ready: int, real: bool
 ) -> tuple[int, bool, bool]:

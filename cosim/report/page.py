@@ -85,8 +85,8 @@ def _images(results: Results, saved: Sequence[str]) -> dict[str, _Image]:
         catalogue as figures,  # Matplotlib is slow to load, and a notebook's tables do not need it.
     )
 
-    images = dict.fromkeys(figures.KINDS, _Image())
-    for kind in [kind for kind in images if kind not in _idle(results)]:
+    images, idle = dict.fromkeys(figures.KINDS, _Image()), _idle(results)
+    for kind in [kind for kind in images if kind not in idle]:
         try:
             images[kind] = _embed(figures.plot(results, kind), with_png=kind in saved)
         except (ArithmeticError, ValueError) as error:  # Numbers near the end of floating point defeat an axis.

@@ -38,8 +38,12 @@ def merged(cases: Sequence[Case], records: Mapping[tuple[int, int], Record]) -> 
         by_policy = defaultdict(list)
         for place in by_place:
             by_policy[cases[place].variant.policy].append(place)
-        for places in by_policy.values():
-            warnings.append(f"{_where(cases, places)}: {by_place[places[0]]}{_share(runs[code], places, records)}")
+        policies = defaultdict(list)  # Those with the same warning at the same points are named together.
+        for policy, places in by_policy.items():
+            text = f"{_where(cases, places)}: {by_place[places[0]]}{_share(runs[code], places, records)}"
+            policies[text].append(repr(policy))
+        for text, (*others, last) in policies.items():
+            warnings.append(f"Policies {', '.join(others)} and {last}{text}" if others else f"Policy {last}{text}")
     return warnings
 
 
@@ -50,7 +54,7 @@ def without_figures(warning: str) -> str:
 def _where(cases: Sequence[Case], places: list[int]) -> str:
     variant, others = cases[places[0]].variant, len(places) - 1
     at = f" at {label(variant)}" if variant.point else ""
-    return f"Policy {variant.policy!r}{at}" + (f" (and at {counted(others, 'other point')})" if others else "")
+    return at + (f" (and at {counted(others, 'other point')})" if others else "")
 
 
 def _share(warned: list[int], places: list[int], records: Mapping[tuple[int, int], Record]) -> str:

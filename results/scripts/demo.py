@@ -5,12 +5,14 @@ from pathlib import Path
 
 import cosim
 from cosim.report.figures import style
-from cosim.report.verdict.sentences import verdict
+from cosim.report.verdict.sentences import judge
 
 
 def build(folder: Path) -> str:
     with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # Overload is the point.
         study = cosim.compare("factory", progress=False)
     style.save(study.plot(), folder / "error.png")
-    figure = f"![Error against load]({folder.name}/error.png)"
-    return f"## The demo\n\n`cosim compare factory` finds: {verdict(study)}\n\n{figure}\n"
+    verdict = judge(study)
+    points = "".join(f"- {point}\n" for point in verdict.points)
+    figure = f"![Error against the sampling period]({folder.name}/error.png)"
+    return f"## The demo\n\n`cosim compare factory` finds:\n\n**{verdict.answer}** {verdict.gain}\n\n{points}\n{figure}\n"

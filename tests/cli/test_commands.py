@@ -132,7 +132,8 @@ def test_in_the_demo_sampling_faster_first_helps_and_then_congests():
         runs = package.compare(package.load("factory", periods), workers=1, progress=False).runs
     error = runs.set_index(["policy", "sensors.*.period"])["mse"]
     assert error["periodic", 0.04] < 0.5 * min(error["periodic", 0.2], error["periodic", 0.02])
-    assert error["send_on_delta", 0.02] < 0.5 * error["periodic", 0.02]
+    assert error["value", 0.02] < error["send_on_delta", 0.02] < 0.5 * error["periodic", 0.02]
+    assert error["planned"].item() <= error["periodic"].min()
 
 
 def test_version(cosim):

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.estimation.history import Record, Records
 from cosim.estimation.silence.sensors import Memory
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner
+from cosim.numerics.compiled import deferred, inner
 from cosim.numerics.kalman import Gaussian, absorb, covariance, product, shrink, spread
 from cosim.numerics.truncation import density, truncated_normal, upper_tail, windowed_normal
 
@@ -138,7 +138,7 @@ def restart(belief: Gaussian, place: int) -> None:
             belief.P[i, place] = 0.0
 
 
-@inner
+@deferred
 def cross(belief: Gaussian, place: int, change: float, noise: float, width: float) -> None:
     """Condition on an area that passed `width` just now, by a sample `change` from the held value.
 

@@ -179,7 +179,7 @@ def _start_afresh(
         memory.offsets[j] = np.nan
 
 
-@inner
+@deferred
 def _add_to_areas(
     belief: Gaussian, watch: EventSensors, C: Floats, packets: Records, values: Floats, tick: int
 ) -> None:

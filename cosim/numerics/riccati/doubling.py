@@ -14,7 +14,7 @@ def _transpose(A: Floats, result: Floats) -> None:
             result[i, j] = A[j, i]
 
 
-@kernel
+@inner
 def add_sandwich(A: Floats, X: Floats, base: Floats, result: Floats, work: Floats) -> None:
     """``result = base + A X A'`` for a symmetric `X`. `result` may be either of them."""
     first, second = work[0], work[1]

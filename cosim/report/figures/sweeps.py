@@ -35,7 +35,13 @@ def along_key(axes: Axes, group: list[Entry], key: str, words: Term, metric: str
         line = [min(each, key=by_rank) for each in grouped(own, [key])]
         label = policy + (" at its best" if len(line) < len(own) else "")
         if words.is_range and (value := _planned_value(line, key)) is not None:
-            star: dict[str, Any] = {"marker": "*", "markersize": 15, "markeredgecolor": "white", "linestyle": ""}
+            star: dict[str, Any] = {
+                "marker": "*",
+                "markersize": 17,
+                "markeredgecolor": style.INK,
+                "markeredgewidth": 0.6,
+                "linestyle": "",
+            }
             handles[label] = series(axes, [value], line[:1], metric, zorder=6, **star)
             chosen.append(value)
         elif key in line[0].point:

@@ -114,6 +114,7 @@ def exceptions(standings: Standings) -> str:
         contest
         for contest in contests(found, keys)
         if contest.beaten and not contest.undecided and winners.isdisjoint(_leaders(contest))
+        if any(entry.contender in winners for entry in contest.entries)
         if not any(entry.planned(key) for entry in contest.leaders for key in keys)
     ]
     if not lost:
