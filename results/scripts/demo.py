@@ -15,4 +15,5 @@ def build(folder: Path) -> str:
     verdict = judge(study)
     points = "".join(f"- {point}\n" for point in verdict.points)
     figure = f"![Error against the sampling period]({folder.name}/error.png)"
-    return f"## The demo\n\n`cosim compare factory` finds:\n\n**{verdict.answer}** {verdict.gain}\n\n{points}\n{figure}\n"
+    opening = f"**{verdict.answer}** {verdict.gain}"
+    return f"## The demo\n\n`cosim compare factory` finds:\n\n{opening}\n\n{points}\n{figure}\n"

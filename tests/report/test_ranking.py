@@ -125,6 +125,7 @@ def test_a_condition_is_not_chosen_and_may_change_the_winner(made):
         "Best throughout: a. With a loss of 1% to 50% on the radio, it has 25% to 50% less error than b."
     )
     assert judge(made(errors | {("a", 0.5): [3, 8]}, key=LOSS)).answer == "Best so far: a."
+    assert judge(made(errors | {("a", 0.5): [5, 8]}, key=LOSS)).answer == "No clear winner yet."
 
 
 def test_seeds_are_no_range(made):

@@ -4,8 +4,10 @@ A user chooses a policy together with its settings, such as the sampling period,
 setting. Conditions, such as the loss, are not theirs to choose, so each has a contest of its own.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from decimal import Decimal
 
 from cosim.report.contests import Contest, contests
 from cosim.report.entries import Entry, conditions, entries, objective_in, varied
@@ -57,10 +59,13 @@ class Standings:
         return f"the best {entry.contender} setting" if differ else entry.contender
 
     def score(self, entry: Entry) -> str:
-        margin = entry.margin[self.objective.name]
-        return self.objective.show(entry.score) + f" ± {self.objective.show_margin(margin)}" * (
-            0 < margin < float("inf")
-        )
+        shown, margin = self.objective.show(entry.score), entry.margin[self.objective.name]
+        if not 0 < margin < math.inf:
+            return shown
+        spread = self.objective.show_margin(margin)
+        if "e" not in shown and margin > 1e-9 and not self.objective.column.dimension:  # Neither has an exponent.
+            spread = f"{Decimal(spread):f}"
+        return f"{shown} ± {spread}"
 
     def named(self, entry: Entry) -> str:
         """A policy with all of its sweep point."""
@@ -101,7 +106,9 @@ class Standings:
         low, high = min(ratios), max(ratios)
         if is_same_rate(low, 1) and is_same_rate(high, 1):
             return ", on the same bit rate"
-        if high < 1:
+        if is_same_rate(low, 1):
+            return f", on up to {times(high)} times the bit rate"
+        if high < 1 or is_same_rate(high, 1):
             return f", on {' to '.join(dict.fromkeys(map(percent, (low, high))))} of the bit rate"
         return f", on {' to '.join(dict.fromkeys(map(times, (low, high))))} times the bit rate"
 

@@ -36,7 +36,10 @@ def across_conditions(standings: Standings) -> list[str]:
     is_open = any(contest.undecided for contest in held)
     if won:
         bill = standings.bill([(e.best, e.beaten) for e in won if e.beaten])
-        gain = f"{capital(_where(standings, won))}, {it_has} {_lead(standings, won)}{bill}."
+        where, lead = capital(_where(standings, won)), f"{_lead(standings, won)}{bill}"
+        if len(led) < len(held):  # Elsewhere it trails, if not yet clearly.
+            return ["No clear winner yet.", f"{where}, {listed(team, 3)} {it_has.split()[1]} {lead}.", *points]
+        gain = f"{where}, {it_has} {lead}."
         is_whole = len(held) == len(standings.contests) and standings.best == "Best"
         how = " so far" if is_open else " throughout" * is_whole
         return [f"{standings.best}{how}: {choice}.", gain, *points, f"{alike}." * bool(team[1:])]

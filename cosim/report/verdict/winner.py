@@ -1,5 +1,7 @@
 """The verdict of one contest: the answer, the gain, and then further points."""
 
+import math
+
 from cosim.report.contests import Contest
 from cosim.report.entries import Entry
 from cosim.report.text import counted
@@ -58,7 +60,8 @@ def _level(standings: Standings, contest: Contest) -> str:
     if is_new and base.saving.high <= 0:
         role = ", the worst" if standings.is_alone else ""
         sentence += f", against {objective.show(base.score)} for {standings.rival(base, contest)}{role}"
-    return f"{sentence}."
+    forecast = best.mean.get(f"planned_{objective.name}", math.nan)
+    return f"{sentence}." + f" Its plan forecast {objective.show(forecast)}." * math.isfinite(forecast)
 
 
 def open_settings(contest: Contest) -> list[Entry]:
