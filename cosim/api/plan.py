@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -133,7 +133,10 @@ def plan_with(source: Source, settings: Mapping[str, Any], policy: str | None, k
         raise ScenarioError(f"policy {policy!r} has no plan", mend, key="plan", file=loaded._file)
     try:
         if keys:
-            document = _with_keys(loaded.to_dict(), policy, keys)
+            document = loaded.to_dict()
+            if own and (other := kinds.find("planner", keys.get("kind", own.kind))) and other is not type(own):
+                _drop_keys_of_others(document.get("policies", {}).get(policy, {}), other.accepted_keys())
+            document = _with_keys(document, policy, keys)
             loaded = from_document(document, file=loaded._file, inputs=loaded._inputs)
         variant = variants(loaded, policy)[0]
         proposal = propose(variant)
@@ -171,6 +174,14 @@ def _with_keys(document: dict[str, Any], policy: str, keys: Mapping[str, Any]) -
             value = dict(sorted(value.items(), key=lambda item: item[0] != "*"))
         document = pinning.edit(document, {f"{prefix}.{key}": value})
     return document
+
+
+def _drop_keys_of_others(policy: dict[str, Any], taken: Collection[str]) -> None:
+    """Of a policy's plan, in place, those that another planner has not `taken`."""
+    if isinstance(policy.get("plan"), Mapping):
+        policy["plan"] = {key: value for key, value in policy["plan"].items() if split(key)[0] in taken}
+    for key in [key for key in policy if (path := split(key))[0] == "plan" and path[1:] and path[1] not in taken]:
+        del policy[key]
 
 
 def _load_for_plan(source: Any, settings: Mapping[str, Any], policy: str | None, keys: Mapping[str, Any]) -> Scenario:

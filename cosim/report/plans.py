@@ -77,6 +77,7 @@ def margins(table: "DataFrame", *, is_cut: bool) -> Grid:
         for row in table.to_dict("records")
     ]
     notes = [f'Each is for a constant delay or independent losses alone. "any" delay is up to {FARTHEST} periods.']
+    notes += ['With `lead = "auto"`, the commands\' is a delay that the controller does not expect.']
     notes += ["These are the loops that cost most. `Plan.margins` has all."] * is_cut
     headers = ["plant", "packets", "delay now", "stable delay", "loss now", "stable loss"]
     first = int(len(table) <= 2)

@@ -14,6 +14,7 @@ from cosim.scenario.setup import Setup
 _DOUBTS = {
     Doubt.POOLED: "A loop's delays repeat only over a long cycle, and the plan takes them as random and independent.",
     Doubt.COARSE: "A loop's delays spread over so many periods that the plan simplifies them. Check it by simulation.",
+    Doubt.QUIET: "The plan assumes that a mode which has no noise, and neither grows nor decays, stays at zero.",
     Doubt.CROWDED: f"A loop has over {MOST_UNDER_WAY} packets under way at once, which is too many to forecast.",
 }
 

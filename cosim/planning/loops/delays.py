@@ -9,8 +9,7 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.routing.links import DelayDistribution
 
-_RARE = (0.003, 0.03, 0.2)  # chances, up to which one, two and three points are enough
-_OVERTAKEN = 1e-6  # the chance of being the newest packet on arrival, below which one counts as lost
+_FEW = (0.003, 0.03, 0.2)  # chances, up to which one, two and three points are enough
 _DRAWS, _VALUES = 2**19, 2**12  # that stand for a distribution
 
 
@@ -36,22 +35,23 @@ class Distribution(NamedTuple):
         """With this one delay."""
         return Distribution(np.array([delay]), np.ones(1), self.delivery)
 
-    def condensed(self, cuts: Ints, grid: int, points: int, gap: float) -> Delay:
+    def condensed(self, cuts: Ints, grid: int, points: int, gap: float, rare: float) -> Delay:
         """With so many `points` between any two `cuts`, where the cost bends, each rounded up to the `grid`.
 
-        The points are Gauss's, so they keep the first ``2 points - 1`` moments. Packets follow each other `gap` apart.
+        The points are Gauss's, so they keep the first ``2 points - 1`` moments. Packets follow each other `gap` apart,
+        and one counts as lost once it is `rare` that no newer one has arrived.
         """
         values, places = np.unique(np.ceil(np.rint(self.values) / grid), return_inverse=True)
         chances = np.bincount(places, self.weights) * self.delivery
         if len(values) > 1:
             newer = values[0] + gap / grid * np.arange(1, min(np.ptp(values) * grid / gap, 1000) + 1)
             beaten = np.cumprod(1 - np.cumsum(chances)[np.searchsorted(values, newer, side="right") - 1])
-            for longest in (newer[beaten < _OVERTAKEN] + gap / grid)[:1]:
+            for longest in (newer[beaten < rare] + gap / grid)[:1]:
                 values, chances = values[values <= longest], chances[values <= longest]
         found: dict[int, float] = {}
         stretches = np.flatnonzero(np.diff(np.searchsorted(cuts, values * grid))) + 1
         for own, weights in zip(np.split(values, stretches), np.split(chances, stretches), strict=True):
-            count = min(points, 1 + int(np.searchsorted(_RARE, weights.sum())))
+            count = min(points, 1 + int(np.searchsorted(_FEW, weights.sum())))
             is_few = len(own) <= count * (1 if grid == 1 else 2)
             for value, chance in zip(*((own, weights) if is_few else _gauss(own, weights, count)), strict=True):
                 below, over = (round(value), 0.0) if grid == 1 else divmod(value, 1)

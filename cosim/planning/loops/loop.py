@@ -8,7 +8,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cosim.control import design
 from cosim.control.controller import LinearController, LinearLaw, loop_of
 from cosim.control.timing import acting_delays
 from cosim.errors import ScenarioError
@@ -23,7 +22,6 @@ from cosim.planning.packets import Packets
 from cosim.planning.timetable import timetable
 from cosim.routing.layout import Layout
 from cosim.scenario.setup import Sensor, Setup
-from cosim.scenario.values.fields import SECOND
 
 
 class Candidate(NamedTuple):
@@ -132,15 +130,6 @@ class Loop:
             solve(elements, traffic, self._prior(sensors, traffic), detail) if elements else Figures(math.inf, math.inf)
         )
         return self._solved.setdefault(key, found)
-
-    def error_weights(self) -> Floats:
-        """The `W` for which an error `e` in the estimate adds ``e' W e`` to the cost of the optimal controller."""
-        setup, model, period = self._setup, self._setup.model, self._setup.control_period
-        try:
-            Gamma = design.lqr(model, period, setup.step, self.controller.driven).Gamma
-        except ScenarioError:
-            return model.costs[0]
-        return Gamma * (setup.step if model.discrete else SECOND) / period
 
     def _elements(self, sensors: Sequence[Sensor], timing: Timing) -> Elements | None:
         """None if the controller cannot be designed for this period."""

@@ -38,11 +38,14 @@ class Edge(NamedTuple):
 class JumpSystem:
     """A cycle starts at the first nodes, with these `chances`. No edge comes before one that leads to its source.
 
-    Signals that bear on none of the `costs` are left out, so they need not be stable.
+    Signals that bear on none of the `costs` are left out, so they need not be stable. With a `leak`, every signal
+    loses that share of itself in each cycle.
     """
 
-    def __init__(self, chances: Floats, edges: Sequence[Edge], costs: Sequence[int]) -> None:
+    def __init__(self, chances: Floats, edges: Sequence[Edge], costs: Sequence[int], leak: float = 0.0) -> None:
         self._chances, self._edges = chances, _pruned(edges, costs)
+        for edge in self._edges:
+            edge.step.A[1:, 1:] *= 1 - leak * (edge.target < len(chances))
         sizes = {edge.source: edge.step.A.shape[1] for edge in self._edges}
         self._sizes = [sizes[node] for node in range(len(chances))]
         self._halves = [tuple(each[1:] for each in np.triu_indices(size)) for size in self._sizes]
@@ -92,9 +95,8 @@ class JumpSystem:
         squares = [np.diag(X).copy() for X in start]
         for turn in range(max(self._sizes) + 2):
             later = self._cycle({node: np.diag(own) for node, own in enumerate(squares)})
-            for node, own in enumerate(squares):
-                own[1:] = np.where((own == 0) | (turn < 3), np.maximum(own, np.diag(later[node])), own)[1:]
-            if turn >= 2 and all(own.all() for own in squares):
+            before, squares = squares, [np.maximum(own, np.diag(later[node])) for node, own in enumerate(squares)]
+            if turn >= 2 and all((own <= 100 * old).all() for own, old in zip(squares, before, strict=True)):
                 break
         return [np.sqrt(np.where(own > 0, own, own[0])) for own in squares]
 

@@ -27,7 +27,9 @@ class Detail(NamedTuple):
     events: int  # samples and runs in a cycle
 
 
-ROUGHLY, CLOSELY = Detail(2, 200, 1, 8, 48), Detail(4, 1500, 6, 60, 400)
+# The points, the chance that counts as none, and whether overtaken samples count.
+_SIMPLER = ((2, 1e-4, True), (2, 1e-3, False), (1, 0.03, False), (0, 1.0, False))
+ROUGHLY, CLOSELY = Detail(2, 300, 1, 8, 48), Detail(4, 1500, 6, 60, 400)
 
 
 class Doubt(Enum):
@@ -36,6 +38,7 @@ class Doubt(Enum):
     NONE = auto()
     POOLED = auto()  # Delays that differ along the network's longer cycle are taken as random.
     COARSE = auto()  # The chain would be too large without simpler delays.
+    QUIET = auto()  # A mode that has no noise neither grows nor decays, and is taken to be at rest.
     CROWDED = auto()  # So many packets are under way at once that there are no figures.
 
 
@@ -47,8 +50,8 @@ class Traffic(NamedTuple):
     runs: list[tuple[int, list[Distribution]]]
     tick: int  # at whose multiples alone a sample's arrival shows
 
-    def condensed(self, points: int) -> Timing:
-        """With no `points`, every delay is its mean."""
+    def condensed(self, points: int, rare: float) -> Timing:
+        """See `Distribution.condensed`. With no `points`, every delay is its mean."""
         timing, length = self.timing, self.timing.length
         events = np.unique([time for time, *_ in (self.samples if timing.starters else self.runs + self.samples)])
         sent = np.bincount([sensor for _, sensor, _ in self.samples])
@@ -57,7 +60,7 @@ class Traffic(NamedTuple):
             delay = delay if points else delay.at(delay.mean)
             first, last = delay.values.min() // length, min(delay.values.max(), delay.values.min() + 64 * gap) // length
             cuts = (np.arange(first, last + 2)[:, None] * length + events - time).ravel()
-            return delay.condensed(cuts, grid, max(points, 1), gap)
+            return delay.condensed(cuts, grid, max(points, 1), gap, rare)
 
         gap, grid = length / max(len(self.runs), 1), 1 if timing.starters else timing.grid
         samples = (Sample(time, who, few(own, time, self.tick, length / sent[who])) for time, who, own in self.samples)
@@ -101,14 +104,19 @@ def solve(elements: Elements, traffic: Traffic, prior: Floats | None, detail: De
     if (both := JumpSystem(chances, edges, [COST, ERROR]).costs()) is None:
         alone = JumpSystem(chances, edges, [COST]).costs() if elements.sampled else None
         both = np.array([math.inf if alone is None else alone[0], math.inf])
+        if alone is None and not np.diag(motion.of_filter(0, motion.states * timing.period)[1]).all():
+            # The cost of a mode that nothing stirs is the same for any small leak. That of an unstable one is not.
+            first, second = (JumpSystem(chances, edges, [COST, ERROR], leak).costs() for leak in (1e-6, 2e-6))
+            if first is not None and second is not None and np.allclose(first, second, rtol=1e-3, atol=0):
+                both, doubt = 2 * first - second, Doubt.QUIET
     cost, mse = (both / timing.length).tolist()
     return Figures(cost, mse, doubt, work)
 
 
 def _chain(traffic: Traffic, detail: Detail) -> tuple[Timing, Chain, Doubt] | None:
     """In as much detail as fits."""
-    for points, reorders in ((detail.points, True), (2, True), (2, False), (1, False), (0, False)):
-        timing = replace(traffic.condensed(points), reorders=reorders)
+    for points, rare, reorders in ((detail.points, 1e-6, True), *_SIMPLER):
+        timing = replace(traffic.condensed(points, rare), reorders=reorders)
         delays = [sample.delay for sample in timing.samples] + [own for run in timing.runs for own in run.delays]
         waits = sum(delay.times[-1] for delay in delays if delay.times) + max(timing.assumed) * len(timing.runs)
         with suppress(TooLarge):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from cosim.control.scheduling import weighed_by_cost
 from cosim.numerics.arrays import Floats, Ints, square_factor
 from cosim.numerics.riccati.steady import Steady
 from cosim.planning.schedule.patterns import Patterns, canonical
@@ -21,7 +22,7 @@ class _Window:
         self._patterns, self._index, self._part = patterns, index, patterns.forecaster.parts[index]
         part, cycle = self._part, patterns.round_robin[index]
         self._riccati = riccati = (
-            part.reduction.weighed(part.loop.error_weights(), part.tick) if part.loop else part.riccati
+            part.reduction.weighed(weighed_by_cost(part.setup).error_weights, part.tick) if part.loop else part.riccati
         )
         steady, sizes = riccati.solve(cycle), riccati.sizes(cycle)
         self._factored, P = bool(steady and steady.factored), _narrowed(self._part.reduction.model.P0, sizes, steady)
