@@ -126,22 +126,48 @@ def test_losses_and_overtaking_against_a_plain_simulation(fallback, inputs):
     assert (np.abs([plan.planned_cost, plan.planned_mse] - figures.mean(axis=1)) < 4 * errors).all()
 
 
-def test_loops_that_share_a_bus_against_the_engine():
-    plant = {"count": 3, "A": [[0, 1], [-9, -1]], "B": [[0], [9]], "Q": [0, 1], "input_cost": 0.1, "setpoint": [1, 0]}
+@pytest.mark.parametrize(
+    ("law", "step"),
+    [
+        ({"kind": "lqr"}, None),
+        ({"kind": "lqr", "period": 0.1, "phase": 0.05, "sequence": 2, "processing_delay": 0.13}, 0.025),
+        ({"kind": "state_feedback", "K": [[1, 0.2], [1, 0.3]], "period": 0.4, "sequence": 3, "lead": 0.15}, None),
+    ],
+)
+def test_loops_that_share_a_bus_against_the_engine(law, step):
+    """With no noise but an unknown push, a run settles on a cycle that depends on every gain and delay."""
+    plant = {"A": [[0, 1], [-9, -2]], "B": [[1, 0], [0, 9]], "Q": 0, "input_cost": 0.1, "disturbance": [0.3, 0.5]}
     document = {
-        "duration": 110,
-        "warmup": 10,
-        "replications": 8,
-        "plants": {"mass": plant},
-        "sensors": {"probe": {"C": [[1, 0]], "R": 1e-3, "period": 0.2}},
-        "controllers": {"law": {"kind": "lqr"}},
-        "actuators": {"motor": {}},
-        "channels": {"bus": {"kind": "queue", "bitrate": 1280}},
+        "duration": 24,
+        "warmup": 20,
+        "step": step,
+        "plants": {"mass": plant | {"count": 2, "setpoint": [1, 0]}},
+        "estimator": {"model": {"Q": [0, 1], "R": 1e-3}},
+        "sensors": {"probe": {"C": [[1, 0]], "R": 0, "period": 0.2}},
+        "controllers": {"law": law},
+        "actuators": {"first": {"inputs": 0, "processing_delay": 0.07, "fallback": "zero"}, "second": {"inputs": 1}},
+        "channels": {"bus": {"kind": "queue", "bitrate": 3500}},
         "policies": {"base": {"plan": "forecast"}},
     }
-    runs = cosim.compare(document, workers=1, progress=False).runs
-    for name in ("cost", "mse"):
-        assert abs(runs[f"planned_{name}"][0] - runs[name].mean()) < 4 * runs[name].sem() < 0.1 * runs[name].mean()
+    run = cosim.simulate(document).summary
+    assert [run["planned_cost"], run["planned_mse"]] == pytest.approx([run["cost"], run["mse"]], rel=1e-4)
+
+
+def test_a_plant_without_noise_comes_to_rest_at_no_cost():
+    plan = forecast(loop(INTEGRATOR | {"Q": 0, "setpoint": [2]}, {"K": 0.5}, sensor={"R": 1}))
+    assert plan.planned_cost == pytest.approx(0, abs=1e-20)
+
+
+def test_rare_long_delays_leave_a_stable_loop_stable():
+    """The sample that a run reads is on average ``sum of exp(-k (k + 1) / 0.8)`` periods old, over k from 0."""
+    plan = forecast(loop(INTEGRATOR, {"kind": "lqr"}, up={"delay": {"kind": "exponential", "mean": 0.4}}))
+    age = sum(math.exp(-k * (k + 1) / 0.8) for k in range(9))
+    assert plan.planned_cost == pytest.approx((3 + math.sqrt(3)) / 6 + age, rel=1e-3)
+
+
+def test_another_kind_takes_the_place_of_a_policys_plan():
+    document = loop(INTEGRATOR, {"K": 0.5}, policies={"base": {"plan": {"kind": "allocation", "periods": [2]}}})
+    assert forecast(document).overrides == {}
 
 
 @pytest.mark.parametrize(("fallback", "loss"), [("zero", 0.75 / 1.19), ("hold", 0.431034)])
