@@ -115,7 +115,8 @@ def catch_up(
         if listens and not len(trial):
             handed = time - (reads == BEFORE_SENSORS and time == until)
             changed = min(changed, vouch(listening.confidence, listening.watch, history.packets, time, handed))
-            changed = min(changed, admit_bands(listening.stated, listening.watch, listening.confidence.due, time))
+            if listening.stated.ends[1]:
+                changed = min(changed, admit_bands(listening.stated, listening.watch, listening.confidence.due, time))
         on_tick = time == now * step
         if changed > now and not (moves or (closing and marks[ESTIMATED] != now)):
             continue
