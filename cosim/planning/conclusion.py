@@ -19,6 +19,7 @@ from cosim.queueing.transit import Transit
 from cosim.scenario.setup import Sensor
 
 _BATCHES = 16
+_NOISY = 0.05  # the standard error of a measured figure that needs a warning
 _MOST_PARTS = 64  # that are looked at closely. They stand for the rest.
 _MOST_REPLAYED, _REPLAY_SECONDS = 160_000, 0.6  # samples, and the effort that they may take
 
@@ -41,6 +42,10 @@ def conclude(forecaster: Forecaster, sensors: Sequence[Sensor], advice: Advice) 
 def concluded(forecaster: Forecaster, sensors: Sequence[Sensor], forecast: Forecast) -> tuple[Forecast, list[str]]:
     """A finite forecast, mended where the formula is only close, and any warning about it."""
     errors, notes = _sharpened(forecaster, sensors, forecast)
+    if forecast.noise > _NOISY:
+        notes.append(
+            f"Runs of this network differ widely, so the planned figure has a standard error of {forecast.noise:.0%}."
+        )
     objective = forecast.objective + float(
         np.nansum(errors[np.isnan(forecast.costs)] - forecast.errors[np.isnan(forecast.costs)])
     )

@@ -43,6 +43,7 @@ class Forecast:
     drawn: bool = False  # whether it rests on draws, so that more effort would sharpen it
     varies: bool = False  # whether a packet's delay is random
     queues: bool = False  # whether any wait in a queue is random
+    noise: float = 0.0  # of a measured objective: its standard error, as a share of it
     is_bound: bool = False  # whether it is only a lower bound, which rules the candidate out without a measurement
     phases: tuple["Forecast", ...] = ()  # in continuous time, some of those at single phases of which it is the mean
 

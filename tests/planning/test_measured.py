@@ -72,6 +72,16 @@ def test_sampling_faster_than_the_polls_is_found_to_pay():
     assert plan.overrides["sensors.a.period"] == "10 ms"
 
 
+def test_runs_that_differ_widely_are_warned_of():
+    """Two periodic senders either never collide, or always do."""
+    scenario = walks({"kind": "lorawan", "frequencies": 1, "duty_cycle": 1}, 2.5, 2, duration=40, warmup=5)
+    scenario["sensors"] = {name: keys | {"phase": "random", "bits": 1900} for name, keys in scenario["sensors"].items()}
+    scenario["plant"]["A"] = -0.01 * np.eye(2)
+    with pytest.warns(cosim.CosimWarning) as caught:
+        cosim.plan(scenario, "forecast")
+    assert "has a standard error of" in " ".join(str(each.message) for each in caught)
+
+
 def test_too_much_loss_for_an_unstable_plant_is_refused_though_every_run_is_finite():
     scenario = walks(CAN | {"loss": 0.5}, count=1)
     scenario["plant"]["A"] = [[25]]

@@ -58,7 +58,7 @@ class MeasuringForecaster(Forecaster):
             load, fits = self._measured.load(layout)
         except ScenarioError as refusal:
             return Forecast(math.inf, math.nan, refusal=refusal)
-        if not fits:
+        if not fits and effort < FINAL:  # No search goes there, but a scenario may be forecast as it is.
             return Forecast(math.inf, load)
         if beat < math.inf and self.column == "mse" and beat < (bound := self._bound(senders, layout)).objective:
             return replace(bound, load=load)
@@ -71,6 +71,7 @@ class MeasuringForecaster(Forecaster):
         mean = self.summed(*means[2:].reshape(2, -1))
         could_sharpen = len({windows(layout, senders, one, whole=self._whole) for one in (effort, FINE)}) > 1
         figures = {"objective": mean.objective, "errors": mean.errors, "costs": mean.costs, "load": load}
+        figures["noise"] = _noise(each)
         doubts = frozenset().union(*(one.doubts for one in each))
         return replace(each[0], **figures, delay=means[0], delivery=means[1], doubts=doubts, drawn=could_sharpen)
 
@@ -89,8 +90,11 @@ class MeasuringForecaster(Forecaster):
 
     def _runs(self, senders: Sequence[Sensor], layout: Layout, effort: int) -> list[Forecast]:
         window, count = windows(layout, senders, effort, whole=self._whole)
+        if self.column != "mse" and not self._whole and not any(each.random_phase for each in senders):
+            more = (window.stop - window.start) * (count - 1)  # A loop is slow to solve, so one long run serves.
+            window, count = Window(window.start, window.stop + more, window.end + more), 1
         found: list[Forecast] = []
-        while len(found) < count or (effort >= FINAL and len(found) < _PATIENCE * count and _is_unsure(found)):
+        while len(found) < count or (effort >= FINAL and len(found) < _PATIENCE * count and _noise(found) > _SURE):
             draw = len(found) + _FRESH * (effort >= FINAL)
             measurement = self._run(phased := self._phased(senders, draw), draw, window)
             is_whole = measurement.predicted_mse is not None
@@ -138,6 +142,9 @@ class MeasuringForecaster(Forecaster):
         return replace(found, **figures, delay=delay, delivery=delivery, varies=pooled.queues, queues=pooled.queues)
 
 
-def _is_unsure(forecasts: Sequence[Forecast]) -> bool:
+def _noise(forecasts: Sequence[Forecast]) -> float:
+    """The standard error of their mean objective, as a share of it. One alone tells nothing."""
     objectives = np.array([each.objective for each in forecasts])
-    return len(objectives) > 1 and bool(objectives.std(ddof=1) > _SURE * objectives.mean() * math.sqrt(len(objectives)))
+    if len(objectives) < 2 or not objectives.any():
+        return 0.0
+    return float(objectives.std(ddof=1) / objectives.mean() / math.sqrt(len(objectives)))
