@@ -24,7 +24,8 @@ from cosim.queueing.measurement import Measurement, Window
 from cosim.routing.flows import COMMAND, SAMPLE, Flow
 from cosim.routing.layout import Layout
 from cosim.scenario import steps
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.setup import Sensor, Setup, Share
+from cosim.sensors.trigger import Statement
 from cosim.sensors.triggers.pattern import Pattern
 
 
@@ -46,7 +47,8 @@ class _Sink:
 
     def __init__(self, setup: Setup) -> None:
         self.inbox: list[Packet] = []
-        self.shares, self.bands = setup.by_plant, list[tuple[int, int, int, int, float, float, int]]()
+        self.shares: Sequence[Share] = setup.by_plant
+        self.bands: list[Statement] = []
         self._newest = np.full(len(setup.sensors), -1)
 
     def newest_ticks(self) -> Ints:

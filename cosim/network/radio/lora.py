@@ -102,11 +102,13 @@ def set_up(links: Sequence[Link], gateways: Collection[str], factor: int | None,
 
     def with_roles(link: Link) -> LoraLink:
         # A downlink needs an uplink before it, so even a channel that is not shared runs as one medium.
-        keys = vars(link) | {"medium": link.channel, "is_downlink": ranks[link.source] > ranks[link.target]}
+        keys: dict[str, Any] = vars(link) | {"medium": link.channel}
+        keys["is_downlink"] = ranks[link.source] > ranks[link.target]
         if gateways and link.target not in gateways:  # Devices relay nothing, and decode only gateways.
             keys["penalty"] = 1e3
             if link.source not in gateways:
-                return LoraLink(**keys | {"loss": 1.0}, factor=factor or FACTORS[0])
+                keys["loss"] = 1.0
+                return LoraLink(**keys, factor=factor or FACTORS[0])
         device, other = (link.target, link.source) if keys["is_downlink"] else (link.source, link.target)
         chosen = best[device] if device in best and reaches_gateway(device, other) else least(link)
         if isinstance(loss := link.loss, Distance):
@@ -131,7 +133,8 @@ def _least_factor(link: Link, bandwidth: float) -> int:
 
 def _with_spares(links: Iterable[LoraLink], gateways: Collection[str]) -> list[LoraLink]:
     """Give each of a device's links to a gateway the device's others, the better ones first."""
-    others, heard = [], defaultdict(list)
+    others: list[LoraLink] = []
+    heard: dict[str, list[LoraLink]] = defaultdict(list)
     for link in links:
         (heard[link.source] if link.target in gateways and link.source not in gateways else others).append(link)
     for group in heard.values():

@@ -70,10 +70,9 @@ class MeasuringForecaster(Forecaster):
         means = np.mean([(one.delay, one.delivery, *one.errors, *one.costs) for one in each], axis=0)
         mean = self.summed(*means[2:].reshape(2, -1))
         could_sharpen = len({windows(layout, senders, one, whole=self._whole) for one in (effort, FINE)}) > 1
-        figures = {"objective": mean.objective, "errors": mean.errors, "costs": mean.costs, "load": load}
-        figures["noise"] = _noise(each)
         doubts = frozenset().union(*(one.doubts for one in each))
-        return replace(each[0], **figures, delay=means[0], delivery=means[1], doubts=doubts, drawn=could_sharpen)
+        found = replace(each[0], objective=mean.objective, errors=mean.errors, costs=mean.costs, noise=_noise(each))
+        return replace(found, load=load, delay=means[0], delivery=means[1], doubts=doubts, drawn=could_sharpen)
 
     def figures(self, forecast: Forecast) -> dict[str, float]:
         return super().figures(forecast) | {"lower_bound": forecast.is_bound}
@@ -138,8 +137,10 @@ class MeasuringForecaster(Forecaster):
         rates = np.concatenate([table.chance for table, _ in pooled.samples])
         fares = np.hstack([[each.mean_delays(), each.transit.delivery] for each in pooled.samples])
         delay, delivery = np.average(fares, axis=1, weights=rates).tolist() if len(rates) else (math.nan, math.nan)
-        figures = {"objective": self.summed(errors, found.costs).objective, "errors": errors, "packets": pooled.samples}
-        return replace(found, **figures, delay=delay, delivery=delivery, varies=pooled.queues, queues=pooled.queues)
+        found = replace(
+            found, objective=self.summed(errors, found.costs).objective, errors=errors, packets=pooled.samples
+        )
+        return replace(found, delay=delay, delivery=delivery, varies=pooled.queues, queues=pooled.queues)
 
 
 def _noise(forecasts: Sequence[Forecast]) -> float:

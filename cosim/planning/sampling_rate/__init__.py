@@ -114,7 +114,7 @@ class SamplingRate(Planner):
             table([scan.row(multiple) | {"chosen": multiple == best} for multiple in sorted(scan.forecasts)]),
             (*notes, *caveats(planned, forecaster, channels=self.model == "scenario")),
             curve=Curve("period", columns, "sampling period (s)", LABELS[forecaster.column]),
-            method="scan and refinement",
+            method="scan and refinement" + " on measurements of the network" * forecaster.measures,
             planned_cost=cost,
         )
 
