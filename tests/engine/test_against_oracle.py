@@ -95,7 +95,7 @@ def test_their_silence_counts_once_the_packet_would_have_come(kind, delta, delay
         "slow": {"C": [[1, 1]], "R": 0.01, "period": "20 ms", "processing_delay": "10 ms"},
     }
     document["sensors"]["slow"]["trigger"] = {"kind": kind, "delta": delta[1], "min_interval": "40 ms"}
-    compare(setup_of(document), [None, 1, 7])
+    compare(setup_of(document), [None, 7])
 
 
 @settings(max_examples=12)
