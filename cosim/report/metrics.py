@@ -48,6 +48,7 @@ _WORDS = {
     "energy": ("energy used", "energy use", _LEVEL),
     "first_death": ("time to the first flat battery", "battery life", _LENGTH),
 }
+BY_TOPIC = tuple(_WORDS)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 from cosim.report.contests import Contest, contests, load_gauge
 from cosim.report.entries import Entry, conditions, entries, objective_in, shared_keys, varied
 from cosim.report.keys import Terms
-from cosim.report.metrics import Metric
+from cosim.report.metrics import BY_TOPIC, Metric
 from cosim.report.plants import fleets, plant_metric
 from cosim.report.text import NOTHING, Grid, between, counted, figure_of, number, percent, quantity
 from cosim.study.results import Results, row_numbers
@@ -58,11 +58,12 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
     keys = varied(results, shared_keys(results))
     held, gauge = contests(found, keys), load_gauge(found, keys)
     rivalry = any(len(contest.entries) > 1 for contest in held)
-    sure = any(math.isfinite(entry.margin[objective.name]) for entry in found)
+    sure = not results.manifest.get("certain") and any(math.isfinite(each.margin[objective.name]) for each in found)
+    is_ranked = rivalry and "answer" not in results.manifest  # A sizing has its own answer, whoever has less error.
     context = _context(found, objective)
     planned = [name for name in [f"planned_{objective.name}"] if _has(found, name)]
     served = fleets(results, found)
-    headers = ["policy", objective.name, *["±"] * sure, *planned, *["against the best"] * rivalry]
+    headers = ["policy", objective.name, *["±"] * sure, *planned, *["against the best"] * is_ranked]
     headers += [*["worst plant"] * bool(served), *context]
     rows: list[list[str]] = []
     strong, shown = set(), 0
@@ -74,16 +75,16 @@ def ranking(results: Results, most: int = _MOST_ROWS) -> Grid:
             name = entry.name if rivalry or not where else where
             cells = {heading: _brief(metric, entry.mean[metric]) for heading, metric in context.items()}
             cells |= {metric: objective.show(entry.mean[metric]) for metric in [objective.name, *planned]}
-            cells["policy"] = name + _remark(entry, results, rivalry)
+            cells["policy"] = name + _remark(entry, results, is_ranked)
             cells["±"] = objective.show_margin(entry.margin[objective.name])
             cells["against the best"] = _standing(entry, contest)
             cells["worst plant"] = served[entry].metric.show(served[entry].figure) if entry in served else NOTHING
-            strong |= {len(rows)} if rivalry and entry is contest.best and entry.rank else set()
+            strong |= {len(rows)} if is_ranked and entry is contest.best and entry.rank else set()
             rows.append([cells[header] for header in headers])
             shown += 1
         if shown == most:
             break
-    notes = ["± is half the 95% interval." + _PAIRED * rivalry] if sure else []
+    notes = ["± is half the 95% interval." + _PAIRED * is_ranked] if sure else []
     if served:
         notes.append(f"The worst plant is the one with the largest mean of {plant_metric(results).name}.")
     notes += [f"{len(found) - shown:,} more rows are in the summary table."] if shown < len(found) else []
@@ -113,10 +114,10 @@ def _brief(metric: str, value: float) -> str:
     return number(value, 3) if metric in ("nees", "p99_error") and value < math.inf else figure_of(metric, value)
 
 
-def _remark(entry: Entry, results: Results, rivalry: bool) -> str:
+def _remark(entry: Entry, results: Results, has_standing: bool) -> str:
     wanted = results.manifest["replications"]
     remarks = [f"{entry.runs} of {wanted} runs"] if 0 < entry.runs < wanted else []
-    remarks += [_flaw(entry)] if entry.runs and entry.unranked and not rivalry else []
+    remarks += [_flaw(entry)] if entry.runs and entry.unranked and not has_standing else []
     return f" ({', '.join(remarks)})" if remarks else ""
 
 
@@ -208,7 +209,9 @@ def missing(results: Results) -> list[str]:
 
 def run_figures(results: Results) -> Grid:
     """The figures of a single run, each with its meaning."""
-    figures = {metric: value for metric, value in entries(results)[0].mean.items() if not math.isnan(value)}
+    means = entries(results)[0].mean
+    order = dict.fromkeys([objective_in(results).name, *BY_TOPIC, *means])
+    figures = {metric: means[metric] for metric in order if not math.isnan(means.get(metric, math.nan))}
     rows = [[metric, Metric(metric).meaning, figure_of(metric, value)] for metric, value in figures.items()]
     return Grid(["figure", "meaning", "value"], rows, left=2, optional=["meaning"])
 

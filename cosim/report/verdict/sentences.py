@@ -39,7 +39,7 @@ def judge(results: Results) -> Verdict:
     if saving and manifest.get("certain"):  # In a replay with no network, sending everything wins of course.
         best = standings.contests[0].best
         points[0] = f"{standings.named(best)} has {standings.objective.best}, {standings.score(best)}."
-        answer, gain = f"Fewest packets: {saving.choice}.", f"It {saving.claim}"
+        answer, gain = f"To save packets: {saving.choice}.", f"It {saving.claim}"
     elif saving and saving.is_news:
         points.append(f"To send less, use {saving.choice}. It {saving.claim}")
     return Verdict(answer, gain, list(filter(None, [*points, account(manifest)])))
