@@ -86,9 +86,11 @@ def _images(results: Results, saved: Sequence[str]) -> dict[str, _Image]:
     )
 
     images, idle = dict.fromkeys(figures.KINDS, _Image()), _idle(results)
-    for kind in [kind for kind in images if kind not in idle]:
+    for kind in [kind for kind in images if kind not in idle or kind in saved]:
         try:
             images[kind] = _embed(figures.plot(results, kind), with_png=kind in saved)
+            if kind in idle:  # Its file is written all the same, since a script may count on it.
+                images[kind] = _Image(png=images[kind].png)
         except (ArithmeticError, ValueError) as error:  # Numbers near the end of floating point defeat an axis.
             images[kind] = _Image(reason=f"The figure {kind!r} could not be drawn: {error}.")
             warnings.warn(images[kind].reason, CosimWarning, stacklevel=2)
