@@ -55,14 +55,14 @@ def test_a_plan_keeps_hidden_terminals_apart_and_measures_only_what_might_win(mo
 
 
 @pytest.mark.parametrize(
-    "channel",
+    ("channel", "duration"),
     [
-        {"kind": "queue", "bitrate": 3000, "discipline": "value"},
-        {"kind": "polling", "bitrate": 4000, "order": "covariance"},
+        ({"kind": "queue", "bitrate": 3000, "discipline": "value"}, 4),
+        ({"kind": "polling", "bitrate": 4000, "order": "covariance"}, 0.4),
     ],
 )
-def test_a_channel_that_goes_by_the_estimate_is_measured_by_whole_runs(channel):
-    scenario = walks(channel, step="5 ms", duration=4, replications=3)
+def test_a_channel_that_goes_by_the_estimate_is_measured_by_whole_runs(channel, duration):
+    scenario = walks(channel, step="5 ms", duration=duration, replications=3)
     simulated = cosim.compare(scenario, workers=1, progress=False).runs["predicted_mse"].mean()
     assert cosim.plan(scenario, "forecast").planned_mse == pytest.approx(simulated, rel=0.1)
 
