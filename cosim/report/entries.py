@@ -198,8 +198,18 @@ def busiest(results: Results, policy: str | None = None) -> list[Entry]:
         is_stable = not all(entry.diverged for entry in ran)
         return len(by_policy(ran)), is_stable, float(np.nansum([entry.mean.get("utilization", 0) for entry in ran]))
 
-    group = max(reversed(grouped(found, shared_keys(results))), key=pressure)
-    return [min(own, key=by_rank) for own in by_policy(group).values()]
+    keys = shared_keys(results)
+    swept = [entry for entry in found if not any(map(entry.planned, keys))]  # A plan may overrule the sweep.
+    group = max(reversed(grouped(swept or found, keys)), key=pressure)
+    kept = [key for key in keys if key in group[0].point]
+    group += [
+        entry
+        for entry in found
+        if swept
+        and any(map(entry.planned, keys))
+        and all(entry.planned(key) or entry.point.get(key) == group[0].point[key] for key in kept)
+    ]
+    return sorted((min(own, key=by_rank) for own in by_policy(group).values()), key=lambda entry: entry.place)
 
 
 def traced(results: Results, policy: str | None = None) -> list[Entry]:

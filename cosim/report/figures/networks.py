@@ -34,7 +34,7 @@ def _network(results: Results, entry: Entry) -> Topology:
 
 def _different(results: Results, policy: str | None) -> list[Entry]:
     """The best entry on each network. All swept names and seeds count, but of a range only the busiest point."""
-    point = busiest(results, policy)[0].point
+    point = min(busiest(results, policy), key=lambda entry: any(map(entry.planned, entry.point))).point
     fixed = [key for key in shared_keys(results) if key in point and is_range(results.manifest, key)]
     found: dict[object, Entry] = {}
     for entry in sorted(entries(results), key=by_rank):
