@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.numerics.arrays import Floats
+from cosim.numerics.arrays import Floats, Ints
 
 Mask = NDArray[np.bool_]
 
@@ -16,6 +16,12 @@ def closure(links: Mask) -> Mask:
     while count < (count := int(np.count_nonzero(reach))) < reach.size:
         reach = (paths := reach.astype(np.float32)) @ paths > 0
     return reach
+
+
+def components(links: Mask) -> list[Ints]:
+    """The sets of states that `links` join, whichever way they point, in the order of their first states."""
+    labels = closure(links | links.T).argmax(axis=1)
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
 def leading_to(reach: Mask, states: Mask) -> Mask:

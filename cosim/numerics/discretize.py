@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from cosim.numerics.arrays import Floats, symmetric
+from cosim.numerics.balance import components
 
 _MOST_TERMS = 60
 
@@ -62,6 +63,14 @@ def discretize_for_draws(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Float
         other_F, other_Q = _doubled(E[n:, n:].T, E[n:, n:].T @ E[:n, n:] * size, halvings)
         accurate = _are_negligible((other_F - F, 1e-4 * (other_Q - Qd)), F, Qd, 1e-11)
     return (other_F, other_Q) if accurate and np.isfinite(other_F + other_Q).all() else (F, Qd)
+
+
+def discretize_apart(A: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats]:
+    """`discretize_for_draws` for each uncoupled part."""
+    F, Qd = np.zeros(A.shape), np.zeros(A.shape)
+    for cells in (np.ix_(states, states) for states in components((A != 0) | (Q != 0))):
+        F[cells], Qd[cells] = discretize_for_draws(A[cells], Q[cells], dt)
+    return F, Qd
 
 
 def input_gain(A: Floats, B: Floats, dt: float) -> Floats:

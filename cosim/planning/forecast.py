@@ -251,7 +251,9 @@ class Forecaster:
             if part.loop and commands:
                 own = [senders[place] for place in network.senders_of(part.group)]
                 known = [network.distribution(source) for source in network.sources_of(part.group)]
-                loops[index] = candidate = part.loop.candidate(own, samples, commands, known, detail.events)
+                candidate = part.loop.candidate(own, samples, commands, known, detail.events)
+                traffic = candidate.traffic._replace(is_in_order=outcome.queues and not network.jitters)
+                loops[index] = candidate = candidate._replace(traffic=traffic)
                 costs[index], errors[index], doubt, work = part.loop.figures(candidate, detail)
                 doubts |= {doubt, candidate.doubt}
                 self.work += work

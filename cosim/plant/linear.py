@@ -9,6 +9,7 @@ from pydantic import ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, mod
 
 from cosim.errors import ScenarioError, located
 from cosim.numerics.arrays import Floats
+from cosim.numerics.balance import components
 from cosim.plant.descriptor import divided
 from cosim.plant.simulated import SimulatedPlant
 from cosim.plant.system import System
@@ -75,7 +76,9 @@ class LinearPlant(SimulatedPlant):
         A = np.atleast_2d(self.A)
         if A.shape[0] != A.shape[1]:
             raise ScenarioError(matrices.describe(self.A), "Give a square matrix, such as [[0, 1], [0, 0]].", key="A")
-        limits.require(len(A), limits.STATES, "states", "Reduce the model.", key="A")
+        limits.require(len(A), limits.PLANT_STATES, "states", "Split it into [plants.NAME].", key="A")
+        if len(A) > limits.STATES:
+            limits.require_uncoupled(max(map(len, components(A != 0))))
         states = _numbered(len(A)) if self.states is None else self.states
         if len(states) != len(A) or len(set(states)) != len(A):
             mend = f"Give {len(A)} different names, one for each row of `A`."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.balance import closure
+from cosim.numerics.balance import components
 from cosim.scenario.setup import Dynamics, Setup
 
 _FEW = 4  # states; so few cost less together than apart
@@ -29,9 +29,11 @@ def uncoupled(models: Iterable[Dynamics], outputs: Sequence[Floats]) -> list[tup
         reads = C.any(axis=0)
         firsts[key] = first = reads.argmax()
         links[first] |= reads
-    labels = closure(links | links.T).argmax(axis=1)
+    parts, labels = components(links), np.zeros(len(links), dtype=np.int64)
+    for label, states in enumerate(parts):
+        labels[states] = label
     owners = labels[np.array([firsts[id(C)] for C in outputs], dtype=np.int64)]
-    return [(np.flatnonzero(labels == label), np.flatnonzero(owners == label)) for label in np.unique(labels)]
+    return [(states, np.flatnonzero(owners == label)) for label, states in enumerate(parts)]
 
 
 def parts_of(setup: Setup) -> list[Part]:

@@ -13,6 +13,7 @@ from cosim.scenario import beliefs, kinds, sensors, steps
 from cosim.scenario.graph import Map
 from cosim.scenario.loops import Loops, close_loops, read_loops
 from cosim.scenario.overrides.application import Document
+from cosim.scenario.parts import parts_of
 from cosim.scenario.plants import Copy, Plants, read_plants
 from cosim.scenario.setup import Dynamics, PlantKind, PlantSetup, Sensor, Setup
 from cosim.scenario.tables import OWNED, OutageTable, ScenarioTable, SensorTable, TrafficTable
@@ -121,6 +122,8 @@ def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
     for alone, _ in setup.by_plant:
         served.setdefault(id(alone.estimator), []).extend(alone.sensors)
         with copies[alone.only.name].blamed():
+            if len(alone.model.A) > limits.STATES:
+                limits.require_uncoupled(max(len(part.states) for part in parts_of(alone)))
             warnings += alone.plant.check(alone)
         if loop := alone.only.controller:
             with located(loop.key):

@@ -10,12 +10,13 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.discretize import discretize, discretize_for_draws, repeat
+from cosim.numerics.discretize import discretize, discretize_apart, discretize_for_draws, repeat
 from cosim.numerics.sampling import last_sample, sample_time
 from cosim.numerics.streams import Streams
 from cosim.scenario.clocks import SamplingClock
 from cosim.scenario.loop_tables import Actuator, ControllerSetup
 from cosim.scenario.tables import EnergyTable, NetworkTable, OutageTable, SensorTable, TrafficTable
+from cosim.scenario.values import limits
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.keys import join
 
@@ -65,7 +66,8 @@ class Dynamics:
         if ticks != 1:
             return discretize(self.A, self.Q, step * ticks / SECOND)
         if step not in self._one_tick:
-            self._one_tick[step] = discretize_for_draws(self.A, self.Q, step / SECOND)
+            sample = discretize_apart if len(self.A) > limits.STATES else discretize_for_draws
+            self._one_tick[step] = sample(self.A, self.Q, step / SECOND)
         F, Q = self._one_tick[step]
         return F.copy(), Q.copy()
 

@@ -14,8 +14,8 @@ from results.scripts.papers.common import save, spread
 
 TEMPLATE = Path(__file__).parents[1] / "templates" / "control.md"
 PERIOD = "sensors.encoders.period"
-PERIODS = [200, 140, 100, 70, 50, 40, 35, 32, 30, 29, 28]  # milliseconds
-LOOPS, DURATION, REPLICATIONS = 4, 105, 5
+PERIODS = [200, 140, 100, 70, 50, 44, 39, 35, 32]  # milliseconds
+LOOPS, DURATION, REPLICATIONS = 4, 85, 5
 
 
 def scenario() -> dict[str, Any]:
@@ -75,10 +75,10 @@ def draw(rows: pd.DataFrame, plan: cosim.Plan, path: Path) -> None:
 
 def build(folder: Path) -> str:
     with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # The page says what they would.
-        plan = cosim.plan(scenario(), "sampling_rate", max_period="200 ms")
+        plan = cosim.plan(scenario(), "sampling_rate", min_period="32 ms", max_period="200 ms")
         sweep = {PERIOD: [f"{period} ms" for period in PERIODS]}
         runs = cosim.compare(
-            scenario() | {"policies": {"lqr": {"plan": "forecast"}}, "sweep": sweep}, progress=False
+            scenario() | {"policies": {"lqr": {"plan": "forecast"}}, "sweep": sweep}, workers=1, progress=False
         ).runs
     points = runs.groupby(PERIOD, sort=False)
     rows = points[["utilization", "loop_delay", "planned_cost"]].mean().reset_index(drop=True)

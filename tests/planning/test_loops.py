@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import application
 from cosim.files.text.documents import to_toml
+from cosim.planning.loops.delays import Distribution
 
 INTEGRATOR = {"A": 0, "B": 1, "Q": 1, "state_cost": 1}
 
@@ -253,3 +254,9 @@ def test_a_forecast_warns_outside_its_model(settings, words):
         if "plan" in each or "forecast" in each
     ]
     assert words in warning
+
+
+def test_delays_that_keep_their_order_are_matched_by_the_age_of_the_newest_packet():
+    """In order, the newest is over 2.5 old just if one packet takes that long. Apart, three must all be late."""
+    values, weights, _ = Distribution(np.array([0.2, 1.2, 2.2, 3.2]), np.array([0.6, 0.25, 0.12, 0.03]), 1).in_order(1)
+    assert math.prod(weights[values > age].sum() for age in (0.5, 1.5, 2.5)) == pytest.approx(0.03)

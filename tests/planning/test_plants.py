@@ -108,3 +108,12 @@ def test_a_refusal_names_the_plant():
     document["plants"]["p1"]["A"], document["sensors"]["s1"]["C"] = 1, 0
     with pytest.raises(cosim.ScenarioError, match="in plant 'p1', no sensor sees"):
         cosim.plan(document, "sampling_rate")
+
+
+def test_the_limit_on_states_is_for_one_coupled_part(monkeypatch):
+    monkeypatch.setattr("cosim.scenario.values.limits.STATES", 2)
+    document = walks(whole=True)
+    assert cosim.plan(document, "forecast").planned_mse == pytest.approx(sum(NOISES) * 0.05)
+    for coupling in ({"plant.A": np.eye(6, k=1)}, {"sensors.s0.C": [[1, 1, 1, 0, 0, 0]]}):
+        with pytest.raises(cosim.ScenarioError, match=r"plant\.A: this makes \d coupled states"):
+            cosim.load(document, coupling)

@@ -35,6 +35,17 @@ class Distribution(NamedTuple):
         """With this one delay."""
         return Distribution(np.array([delay]), np.ones(1), self.delivery)
 
+    def in_order(self, gap: float) -> "Distribution":
+        """Independent delays that leave the newest packet as old as these do, where packets `gap` apart keep order.
+
+        With `S` the chance of a longer delay, theirs is ``S(t) / S(t - gap)``. Its product over the packets is `S`.
+        """
+        if np.ptp(self.values) <= gap:
+            return self
+        longer = np.append(np.cumsum(self.weights[::-1])[::-1], 0)
+        own = np.minimum.accumulate(longer[1:] / longer[np.searchsorted(self.values, self.values - gap, side="right")])
+        return self._replace(weights=-np.diff(own, prepend=1))
+
     def condensed(self, cuts: Ints, grid: int, points: int, gap: float, rare: float) -> Delay:
         """With so many `points` between any two `cuts`, where the cost bends, each rounded up to the `grid`.
 

@@ -122,7 +122,17 @@ class Loop:
             for each, _ in _streams(traffic.samples, traffic.runs, 0)
         ]
         times = [sample[:2] for sample in traffic.samples], [time for time, _ in traffic.runs]
-        key = hash((traffic.timing, detail, *delays, *times[0], *times[1], *(each.level.tobytes() for each in sensors)))
+        key = hash(
+            (
+                traffic.timing,
+                traffic.is_in_order,
+                detail,
+                *delays,
+                *times[0],
+                *times[1],
+                *(each.level.tobytes() for each in sensors),
+            )
+        )
         if key in self._solved:
             return self._solved[key]._replace(work=3e-4)
         elements = self._elements(sensors, traffic.timing)

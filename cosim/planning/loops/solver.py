@@ -49,6 +49,7 @@ class Traffic(NamedTuple):
     samples: list[tuple[int, int, Distribution]]  # the time, the sensor and the delay
     runs: list[tuple[int, list[Distribution]]]
     tick: int  # at whose multiples alone a sample's arrival shows
+    is_in_order: bool = False  # whether random delays are waits in queues, so that no packet overtakes
 
     def condensed(self, points: int, rare: float) -> Timing:
         """See `Distribution.condensed`. With no `points`, every delay is its mean."""
@@ -57,7 +58,7 @@ class Traffic(NamedTuple):
         sent = np.bincount([sensor for _, sensor, _ in self.samples])
 
         def few(delay: Distribution, time: int, grid: int, gap: float) -> Delay:
-            delay = delay if points else delay.at(delay.mean)
+            delay = delay.at(delay.mean) if not points else delay.in_order(gap) if self.is_in_order else delay
             first, last = delay.values.min() // length, min(delay.values.max(), delay.values.min() + 64 * gap) // length
             cuts = (np.arange(first, last + 2)[:, None] * length + events - time).ravel()
             return delay.condensed(cuts, grid, max(points, 1), gap, rare)

@@ -41,11 +41,13 @@ def _convert(value: Any, depth: int) -> Any:
     if isinstance(value, timedelta):
         return value.total_seconds()
     if hasattr(value, "toarray"):
-        limits.require(max(value.shape), limits.STATES, "rows or columns", "Reduce the model.")
+        limits.require(max(value.shape), limits.PLANT_STATES, "rows or columns", "Reduce the model.")
         return value.toarray().tolist()
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        limits.require(array.size, limits.STATES**2, "entries", f"Reduce the model to {limits.STATES:,} states.")
+        limits.require(
+            array.size, limits.PLANT_STATES**2, "entries", f"Reduce the model to {limits.PLANT_STATES:,} states."
+        )
         return array.tolist() if array.dtype == float else plain(array.tolist(), depth + 1)
     if is_system(value):
         return system_table(value)
