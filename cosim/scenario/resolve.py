@@ -123,7 +123,8 @@ def resolve(parsed: Parsed, shared_step: Fraction) -> Setup:
         served.setdefault(id(alone.estimator), []).extend(alone.sensors)
         with copies[alone.only.name].blamed():
             if len(alone.model.A) > limits.STATES:
-                limits.require_uncoupled(max(len(part.states) for part in parts_of(alone)))
+                with located("plant"):
+                    limits.require_uncoupled(max(len(part.states) for part in parts_of(alone)))
             warnings += alone.plant.check(alone)
         if loop := alone.only.controller:
             with located(loop.key):

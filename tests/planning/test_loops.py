@@ -258,5 +258,7 @@ def test_a_forecast_warns_outside_its_model(settings, words):
 
 def test_delays_that_keep_their_order_are_matched_by_the_age_of_the_newest_packet():
     """In order, the newest is over 2.5 old just if one packet takes that long. Apart, three must all be late."""
-    values, weights, _ = Distribution(np.array([0.2, 1.2, 2.2, 3.2]), np.array([0.6, 0.25, 0.12, 0.03]), 1).in_order(1)
+    values, weights, _ = Distribution(
+        np.array([0.25, 1.25, 2.25, 3.25]), np.array([0.6, 0.25, 0.12, 0.03]), 1
+    ).in_order(1)
     assert math.prod(weights[values > age].sum() for age in (0.5, 1.5, 2.5)) == pytest.approx(0.03)
