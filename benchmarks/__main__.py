@@ -12,6 +12,7 @@ GROUPS = (
     "peers",
     "scaling",
     "plants",
+    "control",
     "costs",
     "tails",
     "radios",

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import cosim
@@ -22,9 +23,9 @@ print(int(lines[0].split()[1]) / 1024 if lines else resource.getrusage(resource.
 """
 
 
-def peak_memory(settings: dict[str, Any]) -> float:
+def peak_memory(settings: dict[str, Any], scenario: Path = BUS) -> float:
     """In MiB, of a whole process. On Linux, ru_maxrss would start from this one's."""
-    return float(subprocess.check_output([sys.executable, "-c", PEAK, str(BUS), json.dumps(settings)]))
+    return float(subprocess.check_output([sys.executable, "-c", PEAK, str(scenario), json.dumps(settings)]))
 
 
 def ten_times(contestant: Callable[[], Any]) -> Callable[[], Any]:

@@ -28,7 +28,7 @@ def diagnose(summary: dict[str, float], sensors: Columns, *, recentred: bool) ->
         found["clipped"] = f"{some(clipped)} clipping: the filter takes those values as true. Widen `range`."
     if math.isnan(summary["mse"]):
         found["unscored"] = "The truth is unknown at every tick after the warm-up, so the error is empty."
-    elif math.isnan(summary["nees"]) and not diverged:
+    elif math.isnan(summary["nees"]) and math.isnan(summary["cost"]):  # A loop may well be studied without noise.
         found["certain"] = "The filter's covariance is zero throughout, so `nees` is empty."
     if recentred:
         found["recentred"] = (
