@@ -12,7 +12,11 @@ from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import growth_rates, undetectable_modes
 from cosim.scenario.loop_tables import ControllerSetup, ControllerTable
 from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.values import limits
 from cosim.scenario.values.fields import show_time
+
+
+_MOST_STATES = 500  # The tables that carry so many between ticks take some 400 MB.
 
 
 class Knowledge(NamedTuple):
@@ -67,6 +71,7 @@ class Controller(ControllerTable):
     def check(self, setup: Setup) -> list[str]:
         if not setup.sensors:
             raise ScenarioError("its plant has no sensor", "Add one, such as [sensors.probe].")
+        limits.require(len(setup.dynamics.A), _MOST_STATES, "states in a plant under control", "Reduce the model.")
         if not setup.estimator.runs_in_step:
             problem = f"the estimator {setup.estimator.kind!r} cannot be told of commands as they are sent"
             raise ScenarioError(problem, 'Give a plant under control `estimator.kind = "kalman"`.')

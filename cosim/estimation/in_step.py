@@ -50,12 +50,16 @@ class KnownInput(NamedTuple):
     checkpoints: Checkpoints
     tree: Tree
     marks: Ints
+    tracks: Floats  # the predictions that sensors compare with, which are kept a tick ahead
 
 
 @inline
 def set_drive(known: KnownInput, tick: int, drive: Floats) -> None:
     """Say what the input adds on the way from `tick` to the next. If that corrects the past, the filter replays it."""
     row, stack, differs = known.drive[tick - known.origin], known.checkpoints, False
+    for track in range(len(known.tracks) if known.marks[ESTIMATED] == tick else 0):
+        for i in range(len(drive)):
+            known.tracks[track, i] += drive[i] - row[i]
     for copy in range(known.copies):
         for i in range(len(drive)):
             differs |= row[copy * len(drive) + i] != drive[i]

@@ -182,7 +182,8 @@ class KalmanFilter(Filter):
         """For this block."""
         buffer, work = self._buffer, self._workspace
         buffer.history = history = buffer.history._replace(driven=True)
-        return KnownInput(history.origin, history.drive, self._copies, work.checkpoints, self._tree, work.marks)
+        derived = work.checkpoints, self._tree, work.marks, self._listening.memory.track_means
+        return KnownInput(history.origin, history.drive, self._copies, *derived)
 
     def revisions(self) -> Revisions:
         count = self.revised

@@ -43,7 +43,7 @@ def test_a_recording_cannot_be_controlled(tmp_path):
     (tmp_path / "log.csv").write_text("time,level\n" + "".join(f"{k},{k % 3}\n" for k in range(30)))
     document = loop() | {"plant": {"kind": "recording", "file": tmp_path / "log.csv", "A": [[0]], "Q": 1}}
     document["sensors"]["probe"]["columns"] = "level"
-    with pytest.raises(cosim.ScenarioError, match="controllers.law: a recording cannot answer to commands"):
+    with pytest.raises(cosim.ScenarioError, match="law: a recording cannot answer to commands"):
         cosim.load(document)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.api.kinds import load_built_in
 from cosim.engine.run import run
 from cosim.scenario import kinds
 from tests.channels.test_every_kind import at_rate
@@ -15,11 +16,12 @@ TRIGGERS = {
     "pattern": {"send": [1, 1, 0]},
     "send_on_area": {"alpha": 0.5},
     "variance": {"delta": 1},
-    **dict.fromkeys(("send_on_delta", "prediction", "smart", "innovation", "stochastic"), {"delta": 0.8}),
+    **{kind: {"delta": 0.8} for kind in ("send_on_delta", "prediction", "smart", "innovation", "stochastic")},
 }
 
 
 def built_in(family):
+    load_built_in()
     return [name for name, kind in kinds.kinds(family).items() if kind.__module__.startswith("cosim.")]
 
 
@@ -38,10 +40,20 @@ def test_every_trigger_holds_an_unstable_plant_with_an_honest_filter(kind):
 def test_every_channel_carries_a_loop_through_an_outage(kind):
     law = {"kind": "lqr", "inputs": "acknowledged"}
     document = loop(law, plant=UNSTABLE | {"A": [[0.005]]}, sensor={"R": 0.01, "period": 20}, duration=800, step=5)
-    document |= {"channels": {"link": at_rate(kind, 250e3)}, "energy": {"transmit": 1}}
-    summary = figures(document, {"outages": [{"node": "motor", "start": 199, "end": 239}]}).iloc[0]
-    assert (summary.commands_sent, summary.commands_delivered) == (40, 38)
+    channel = {"kind": kind} if kind == "ideal" else at_rate(kind, 250e3)
+    document |= {"channels": {"link": channel}, "energy": {"transmit": 1}, "actuators": {"motor": {"node": "probe"}}}
+    summary = figures(document, {"outages": [{"node": "probe", "start": 199, "end": 239}]}).iloc[0]
+    assert (summary.commands_sent, summary.commands_delivered) == (38, 38)
     assert summary.cost < 100
+
+
+@pytest.mark.parametrize("kind", ["prediction", "smart"])
+def test_a_known_input_changes_neither_what_a_model_sends_nor_the_error(kind):
+    """Sensor and filter both allow for it, so the errors are those of the open loop."""
+    closed = loop(plant={"Q": 1}, sensor={"R": 0.1, "trigger": {"kind": kind, "delta": 1}}, duration=60)
+    unactuated = {key: value for key, value in closed.items() if key not in ("controllers", "actuators")}
+    columns = ["mse", "predicted_mse", "packets_sent"]
+    np.testing.assert_allclose(figures(closed)[columns], figures(unactuated)[columns])
 
 
 def test_commands_of_one_instant_go_by_priority():

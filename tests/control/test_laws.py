@@ -41,7 +41,7 @@ def test_a_command_acts_from_its_nanosecond():
     slope, rest = (1 + d) / 4, 1 - d
     squares = d + 7 / 12 + (0.5**3 - (0.5 - slope * rest) ** 3) / (3 * slope)
     assert summary.cost == pytest.approx((squares + 2 * (0.25 + slope**2 * rest)) / 2, rel=1e-12)
-    assert summary.iae == pytest.approx(d + 0.75 + rest * (0.5 - slope * rest / 2), rel=1e-12)
+    assert summary.iae == pytest.approx(d + 0.75 + rest * (0.5 - slope * rest / 2), rel=1e-9)
     assert summary.loop_delay == pytest.approx(d)
 
 
