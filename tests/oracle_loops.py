@@ -145,10 +145,12 @@ class PlainLoop(PlainNetwork):
     def believed(self):
         """When the filter now takes each command to act."""
         found, way_back, floors = [], self.setup.network.acknowledgements, {}
-        for each in self.commands:
-            if each.heard is not None and each.heard <= self.now:
-                floors[each.actuator] = each.acted  # No later one had acted by then.
-                found.append((each.acted, each))
+        for place, each in enumerate(self.commands):
+            since = [other for other in self.commands[place:] if other.actuator == each.actuator]
+            if any(other.heard is not None and other.heard <= self.now for other in since):
+                if each.acted is not None:
+                    floors[each.actuator] = each.acted  # No later one had acted by then.
+                    found.append((each.acted, each))
                 continue
             crosses = 1 - self.channel.loss ** (self.channel.retries + 1)
             delivery = crosses ** len(self.routes[each.actuator])

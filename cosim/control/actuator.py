@@ -27,9 +27,7 @@ class Command(Packet):
     @property
     def is_open(self) -> bool:
         """Whether it may yet act or be answered, or has not been worked out."""
-        if self.sampled == NOT_YET:
-            return True
-        return self.fate < LOST if self.acted == UNDER_WAY else self.awaited and self.acted != DISCARDED
+        return self.awaited or self.sampled == NOT_YET or (self.acted == UNDER_WAY and self.fate < LOST)
 
 
 class AsSample:

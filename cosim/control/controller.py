@@ -15,7 +15,6 @@ from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import show_time
 
-
 _MOST_STATES = 500  # The tables that carry so many between ticks take some 400 MB.
 
 

@@ -18,7 +18,7 @@ from cosim.estimation.kalman_filter import KalmanFilter
 from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.estimation.replay import BEFORE_SENSORS
 from cosim.events.packet import Packet
-from cosim.numerics.arrays import Floats
+from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.binding import Binding
 from cosim.numerics.compiled import kernel
 from cosim.scenario.setup import Setup
@@ -83,7 +83,7 @@ class LoopEstimator(PlantEstimator):
         """A block begins, whose mean inputs it writes to `assumed`."""
         self.load(estimates, np.zeros((len(assumed), len(self.motion.moved))), oldest)
         self._known, self._kept = self.kalman.known_input(), self.kalman.kept_from
-        self._assumed, self._bound = (estimates.start, assumed), None
+        self._assumed, self._bound = (estimates.start, assumed, np.array([estimates.start])), None
         self.end = (estimates.start + len(assumed)) * self._step
         self.log.forget_before(self._kept * self._step)
 
@@ -139,12 +139,13 @@ class LoopEstimator(PlantEstimator):
                 self.kalman.admit(place, packet, -(-max(known, self._floor) // grid) * grid, ahead)
         del packets[:count]
 
-    def revise(self, now: int, actuator: int, number: int, acted: int | None, values: bytes) -> None:
+    def revise(self, time: int, actuator: int, number: int, acted: int | None, values: bytes) -> None:
         """Word has come that a command acted at a time, or it is overdue. Earlier estimates did not have that."""
-        time, grid = self.time(now), self.setup.grid
-        if self.stopped or (acted is not None and acted < self._kept * self._step):
+        if self.stopped:
             return
-        self.estimate((time - 1) // grid * grid, False)
+        self.estimate((time - 1) // self.setup.grid * self.setup.grid, False)
+        if self.kalman.revises:
+            self._drive_to(time // self._step)
         if (changed := self.log.revise(actuator, number, acted, values)) is not None:
             self._driven = min(self._driven, max(changed // self._step, self._kept))
             if self.kalman.revises:
@@ -183,11 +184,14 @@ class LoopEstimator(PlantEstimator):
 
 @kernel
 def _drive(
-    motion: Motion, commands: Commands, known: KnownInput, assumed: tuple[int, Floats], start: int, stop: int
+    motion: Motion, commands: Commands, known: KnownInput, assumed: tuple[int, Floats, Ints], start: int, stop: int
 ) -> None:
-    first, means = assumed
+    """The block's mean inputs are kept as they were first assumed, as its estimates are."""
+    first, means, unwritten = assumed
     for tick in range(start, stop):
         drive_of(motion, commands, tick)
         set_drive(known, tick, motion.z[: len(motion.moved)])
-        for j in range(len(motion.mean) if tick >= first else 0):
-            means[tick - first, j] = motion.mean[j]
+        if tick >= unwritten[0]:
+            unwritten[0] = tick + 1
+            for j in range(len(motion.mean)):
+                means[tick - first, j] = motion.mean[j]

@@ -55,7 +55,9 @@ class Sender:
         self.commands: list[Command] = []  # that the figures have yet to count
         self._numbers, self._wait = count(), self.kind.processing_delay
         source, layout = cast(Sensor, flow.origin), network.layout
-        self._latest = self._listener = None
+        self._awaited: deque[Command] = deque()
+        self._latest: Latest | None = None
+        self._listener: FeedbackRule | None = None
         if source.trigger.kind != "periodic":  # Commands keep to no ticks, so it counts in nanoseconds.
             rule = source.trigger.start(Post(source, replace(loop.setup, step=1), layout, network.streams))
             self._latest, self._listener = Latest(rule, source, 1), rule if isinstance(rule, FeedbackRule) else None
@@ -81,6 +83,9 @@ class Sender:
             log.reserve(256)
         if self.revises:
             log.number(self.place, command.tick)
+            self._awaited.append(command)
+            while time - self._awaited[0].decided > self.loop.reach:
+                self._awaited.popleft().awaited = False
             if self._patience is not None:
                 self.clock.call(acts - time + self._patience, OVERDUE, self._give_up, command)
         if self._listener:
@@ -112,16 +117,21 @@ class Sender:
                 command.body = self.loop.contents(self.place, command.tick)
 
     def hear(self, packet: Packet) -> None:
-        command, now = cast(Command, packet), self.clock.now
-        command.awaited = False
-        if self.revises:
-            self.loop.revise(now, self.place, command.tick, command.acted, command.body)
+        """An answer also tells what became of the commands before its own, which makes up for lost answers."""
+        command, now, awaited = cast(Command, packet), self.clock.now, self._awaited
+        while awaited and awaited[0].tick <= command.tick:
+            (earlier := awaited.popleft()).awaited = False
+            self._revise(earlier, earlier.acted if earlier.acted >= 0 else None)
         if self._listener:
             self._listener.acknowledged(cast(Packet, AsSample(command, self._wait)), now)
 
     def _give_up(self, command: Command) -> None:
         if command.awaited:
-            self.loop.revise(self.clock.now, self.place, command.tick, None, command.body)
+            self._revise(command, None)
+
+    def _revise(self, command: Command, acted: int | None) -> None:
+        if (time := self.loop.time(self.clock.now)) - command.decided <= self.loop.reach:
+            self.loop.revise(time, self.place, command.tick, acted, command.body)
 
     def _is_wanted(self, latest: Latest, body: bytes) -> bool:
         latest.raw[0] = latest.values[0] = np.frombuffer(body, count=latest.raw.size)

@@ -126,14 +126,12 @@ class LoopRun(PlantRun):
 
     def _count(self, *, final: bool) -> None:
         """Let go of the commands that have met their fate."""
-        setup, horizon = self.setup, self.estimator.end - self.estimator.reach
+        setup = self.setup
         for place, (counts, sender) in enumerate(zip(self.counts, self.controller.senders, strict=True)):
             done, sender.commands = sender.commands, []
             if not final:
                 unsure = [each for each in done if each.acted < 0 or each.awaited or each.sampled < -1]
-                sender.commands = [
-                    each for each in unsure if each.is_open and not (each.awaited and 0 <= each.acted < horizon)
-                ]
+                sender.commands = [each for each in unsure if each.is_open]
                 done = list(filterfalse(set(sender.commands).__contains__, done))
             if final or (done and done[0].decided < setup.warmup):
                 done = [each for each in done if setup.warmup <= each.decided and each.handed < setup.duration]

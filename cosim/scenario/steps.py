@@ -22,6 +22,7 @@ from cosim.scenario.values.fields import SECOND, show_time
 # moving one sensor's all alike against another's up to 4 / ticks.
 _USUAL, _JITTERED, _SHIFTED = 10, 20, 400
 _IN_A_GAP = 5  # ticks between samples of one quantity at random phases, which costs 0.3%
+_IN_A_LOOP = 100
 _MOST_SHARED = 50  # for a finer common step, it pays to let each policy divide its own
 
 
@@ -107,6 +108,8 @@ class _Needs:
     def _jittered(self) -> float:
         shortest, outputs = self._shortest, self._outputs()
         for_gaps = min(shortest / _JITTERED, outputs.gap / _IN_A_GAP, outputs.for_slopes())
+        if self._setup.only.controller and len(self._setup.sensors) > 1:  # Their delays are then off by up to a tick.
+            for_gaps = min(for_gaps, shortest / _IN_A_LOOP)
         return min(for_gaps, max(_turning(self._setup), shortest / 2000))
 
 

@@ -43,7 +43,7 @@ def test_every_channel_carries_a_loop_through_an_outage(kind):
     channel = {"kind": kind} if kind == "ideal" else at_rate(kind, 250e3)
     document |= {"channels": {"link": channel}, "energy": {"transmit": 1}, "actuators": {"motor": {"node": "probe"}}}
     summary = figures(document, {"outages": [{"node": "probe", "start": 199, "end": 239}]}).iloc[0]
-    assert (summary.commands_sent, summary.commands_delivered) == (38, 38)
+    assert summary.commands_sent == summary.commands_delivered == summary.packets_delivered in (38, 39)  # if polled
     assert summary.cost < 100
 
 
@@ -70,6 +70,12 @@ def test_with_sure_acknowledgements_lost_commands_cost_the_filter_nothing():
     sure = {"controllers.law.inputs": "acknowledged", "network.acknowledgements": {"delay": 0, "loss": 0}}
     assert figures(document, sure).mse[0] == pytest.approx(alone)
     assert figures(document).mse[0] > 1.01 * alone
+
+
+def test_corrections_of_the_past_do_not_depend_on_the_block():
+    law, link = {"kind": "lqr", "inputs": "acknowledged"}, {"kind": "ideal", "delay": 0.2, "loss": 0.3}
+    setup = setup_of(loop(law, plant=UNSTABLE, sensor={"R": 0.1, "period": "1.07 Hz"}, channel=link), {"step": None})
+    assert run(setup, 0, block=3).summary == pytest.approx(run(setup, 0).summary, nan_ok=True)
 
 
 def test_a_loop_that_diverges_stops_and_the_others_go_on():
