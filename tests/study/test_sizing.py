@@ -1,4 +1,4 @@
-"""Tuning under requirements. With `-s` the simulations print the figures that docs/studies.md gives."""
+"""Tuning under requirements. With `-s` the simulations print the figures that docs/statistics.md gives."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""Adding replications until a study is settled. With `-s` the simulations print the figures of docs/studies.md."""
+"""Adding replications until a study is settled. With `-s` the simulations print the figures of docs/statistics.md."""
 
 import os
 

@@ -17,7 +17,7 @@ Flags = NDArray[np.bool_]
 
 
 def fronts_table(keys: Keys, manifest: Manifest, runs: pd.DataFrame, ranked: Flags) -> pd.DataFrame:
-    """A row for each variant with finite figures. docs/studies.md describes the columns.
+    """A row for each variant with finite figures. docs/reference.md describes the columns.
 
     Only `ranked` ones under the same conditions, such as one load, compete. Where the objective is itself a bit rate,
     the error takes its place.

@@ -55,7 +55,7 @@ def rivals(manifest: Manifest) -> list[list[int]]:
 def ranking_table(
     manifest: Manifest, runs: pd.DataFrame, tails: Mapping[int, str], metric: str | None = None
 ) -> pd.DataFrame:
-    """A row for each variant, in their order, without the keys. docs/studies.md describes the columns.
+    """A row for each variant, in their order, without the keys. docs/reference.md describes the columns.
 
     `tails` says, by their places, which variants have no mean or no interval.
     `metric` is by default the study's objective.

@@ -1,4 +1,4 @@
-"""The ranking, and how often it is wrong. With `-s` the simulations print the figures that docs/studies.md gives."""
+"""The ranking, and how often it is wrong. With `-s` the simulations print the figures that docs/statistics.md gives."""
 
 import math
 import os
