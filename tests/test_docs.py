@@ -65,3 +65,12 @@ def test_links_lead_somewhere():
                 if anchor not in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]:
                     broken.append((page.name, f"{target}#{anchor}"))
     assert not broken
+
+
+def test_the_reference_names_every_key_and_column():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", BLOCK.sub("", reference)))))
+    surface = (ROOT / "tests" / "release" / "surface.txt").read_text(encoding="utf-8")
+    pinned = re.findall(r"^(?:key|column) (\S+)\.(\w+)$", surface, re.MULTILINE)
+    assert len(pinned) > 500
+    assert [f"{table}.{name}" for table, name in pinned if name not in named] == []
