@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import pandas as pd
 
 import cosim
 from cosim.report.figures import style
+from results.scripts.page import fill
 
-TEMPLATE = Path(__file__).parents[1] / "templates" / "channels.md"
 PERIOD = "sensors.*.period"
 PERIODS = ["400 ms", "200 ms", "100 ms", "50 ms", "25 ms"]
 POLICIES = ["periodic", "freshest", "send_on_delta"]
@@ -54,7 +53,7 @@ def scenario(kind: str) -> dict[str, Any]:
     }
 
 
-def measure() -> pd.DataFrame:
+def simulate() -> pd.DataFrame:
     tables = []
     for kind in CHANNELS:
         with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # Overload is the point.
@@ -88,12 +87,14 @@ def draw(table: pd.DataFrame, path: Path) -> None:
     style.save(figure, path)
 
 
-def build(folder: Path) -> str:
-    """Write the table and the figure into `folder`, and return the section that shows them."""
-    folder.mkdir(parents=True, exist_ok=True)
-    table = measure()
+def measure(folder: Path) -> None:
+    table = simulate()
     table.to_csv(folder / "channels.csv", index=False, float_format="%.5g")
     draw(table, folder / "channels.png")
+
+
+def render(folder: Path) -> str:
+    table = pd.read_csv(folder / "channels.csv")
     best = table.loc[table.groupby(["channel", "policy"]).mse.idxmin()].set_index(["channel", "policy"])
 
     def cell(row: pd.Series) -> str:
@@ -101,5 +102,4 @@ def build(folder: Path) -> str:
 
     rows = [f"| `{kind}` | {' | '.join(cell(best.loc[kind, policy]) for policy in POLICIES)} |" for kind in CHANNELS]
     heading = [f"| channel | {' | '.join(f'`{policy}`' for policy in POLICIES)} |", "|---|---|---|---|"]
-    page = Template(TEMPLATE.read_text(encoding="utf-8"))
-    return page.substitute(replications=REPLICATIONS, duration=DURATION, table="\n".join(heading + rows))
+    return fill(folder, replications=REPLICATIONS, duration=DURATION, table="\n".join(heading + rows))

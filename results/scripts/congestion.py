@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import pandas as pd
 
 import cosim
 from cosim.report.figures import style
+from results.scripts.page import fill
 
-TEMPLATE = Path(__file__).parents[1] / "templates" / "congestion.md"
 BITRATE = "channels.bus.bitrate"
 DELTA = "sensors.*.trigger.delta"
 LOADS = [0.2, 0.5, 0.8, 1.0, 1.5]
@@ -95,7 +94,7 @@ def policies() -> dict[str, dict[str, Any]]:
     }
 
 
-def measure() -> pd.DataFrame:
+def simulate() -> pd.DataFrame:
     """A row for each condition, policy and load, with the best threshold of the policy that sweeps it."""
     tables = []
     with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # Overload is the point.
@@ -163,14 +162,18 @@ def standing(errors: pd.DataFrame) -> str:
     return f"`value` has the least error at all {len(ratios)} points, and the next best has {span} times as much."
 
 
-def build(folder: Path) -> str:
-    table = measure()
+def measure(folder: Path) -> None:
+    table = simulate()
     table.to_csv(folder / "congestion.csv", index=False, float_format="%.4g")
     draw(table, folder / "congestion.png")
+
+
+def render(folder: Path) -> str:
+    table = pd.read_csv(folder / "congestion.csv")
     cells = table.set_index(["condition", "load", "policy"])
     errors, nees = cells.mse.unstack("policy"), cells.nees.unstack("policy")["value"].drop("disturbed")
-    return Template(TEMPLATE.read_text(encoding="utf-8")).substitute(
-        folder=folder.name,
+    return fill(
+        folder,
         budget=f"{BUDGET:,}",
         loads=f"{LOADS[0]:.0%} to {LOADS[-1]:.0%}",
         loss=f"{LOSS:.0%}",

@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import pandas as pd
@@ -10,9 +9,9 @@ import pandas as pd
 import cosim
 from cosim.report import plans
 from cosim.report.figures import style
+from results.scripts.page import fill
 from results.scripts.papers.common import save, spread
 
-TEMPLATE = Path(__file__).parents[1] / "templates" / "control.md"
 PERIOD = "sensors.encoders.period"
 PERIODS = [200, 140, 100, 70, 50, 44, 39, 35, 32]  # milliseconds
 LOOPS, DURATION, REPLICATIONS = 4, 85, 5
@@ -73,7 +72,7 @@ def draw(rows: pd.DataFrame, plan: cosim.Plan, path: Path) -> None:
     style.save(figure, path)
 
 
-def build(folder: Path) -> str:
+def measure(folder: Path) -> None:
     with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # The page says what they would.
         plan = cosim.plan(scenario(), "sampling_rate", min_period="32 ms", max_period="200 ms")
         sweep = {PERIOD: [f"{period} ms" for period in PERIODS]}
@@ -86,18 +85,23 @@ def build(folder: Path) -> str:
     rows[["simulated", "interval"]] = [spread(own.cost) for _, own in points]
     save(rows, folder, "cost")
     draw(rows, plan, folder / "cost.png")
+    save(pd.DataFrame({"period": [plan.overrides[PERIOD]], "planned_cost": [plan.planned_cost]}), folder, "plan")
+
+
+def render(folder: Path) -> str:
+    rows, plan = pd.read_csv(folder / "cost.csv"), pd.read_csv(folder / "plan.csv").iloc[0]
     lines = (
         f"| {row.period} ms | {row.utilization:.0%} | {1000 * row.loop_delay:.1f} ms | {row.planned_cost:.3f} "
         f"| {row.simulated:.3f} ± {row.interval:.3f} | {row.planned_cost / row.simulated - 1:+.1%} |"
         for row in rows.itertuples()
     )
-    return Template(TEMPLATE.read_text(encoding="utf-8")).substitute(
+    return fill(
+        folder,
         loops=LOOPS,
         duration=DURATION,
         replications=REPLICATIONS,
-        chosen=plan.overrides[PERIOD],
+        chosen=plan.period,
         planned=f"{plan.planned_cost:.3f}",
         best=rows.period[rows.simulated.idxmin()],
         rows="\n".join(lines),
-        folder=folder.name,
     )

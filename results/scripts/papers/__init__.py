@@ -3,18 +3,38 @@
 import warnings
 from pathlib import Path
 
+import pandas as pd
+
 import cosim
+from results.scripts.page import fill, markdown
 from results.scripts.papers import area, congestion, periods_and_bits, sampling_rate, schedules
 
-_LEAD = """## The four papers
+# The saved tables that the page shows, with their significant digits.
+_DIGITS = {
+    "allocation": 7,
+    "random_plants": 3,
+    "send_on_area_table_1": 3,
+    "send_on_area_table_2": 3,
+    "sampling_rate": 4,
+    "schedule_table_1": 6,
+    "switching": 6,
+    "congestion": 4,
+}
 
-Planned values come from the planners, without simulation. Simulated values are means over replications, with their
-95% intervals after ±. Each paper's scenario is a shipped example, named with it below."""
+
+def measure(folder: Path) -> None:
+    with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # Some runs overload on purpose.
+        for paper in (periods_and_bits, area, sampling_rate, schedules, congestion):
+            paper.measure(folder)
 
 
-def build(folder: Path) -> str:
-    folder.mkdir(parents=True, exist_ok=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cosim.CosimWarning)  # Some runs overload their channels on purpose.
-        parts = [each.section(folder) for each in (periods_and_bits, area, sampling_rate, schedules, congestion)]
-    return "\n\n".join([_LEAD, *parts]) + "\n"
+def render(folder: Path) -> str:
+    def read(name: str) -> pd.DataFrame:
+        return pd.read_csv(folder / f"{name}.csv")
+
+    return fill(
+        folder,
+        floor=f"{read('send_on_area_floor').planned_mse[0]:.3g}",
+        period=read("sampling_rate_plan").period[0],
+        **{name: markdown(read(name), digits) for name, digits in _DIGITS.items()},
+    )

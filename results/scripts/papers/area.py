@@ -7,7 +7,7 @@ import pandas as pd
 
 import cosim
 from cosim.report.figures import style
-from results.scripts.papers.common import example, panels, picture, save, study, table
+from results.scripts.papers.common import example, panels, picture, save, study
 
 _DELTAS = [0.1, 0.3, 0.5, 0.7, 0.9]
 _DAMPING = {1: 0.2, 2: 0.0}
@@ -27,38 +27,20 @@ _SIGNALS = {"0.1 t": {"A": 0, "u": [0.1]}, "5 (1 - exp(-0.1 t))": {"A": -0.1, "u
 _TRIGGER = "sensors.position.trigger"
 
 
-def section(folder: Path) -> str:
-    return f"""### Send-on-area
-
-Nguyen and Suh (2008), example `send_on_area`, under the paper's own filter. Each cell is *printed / simulated with the
-input gain M = 50 / simulated with M = 30*, over 20 replications. **The tables do not reproduce with the printed gain of
-30**, which sends too few packets. With 50 the packet counts nearly do, and so do the position errors at the largest
-thresholds, but for send-on-area in Table 2, which comes out twice as high. **The errors at small thresholds do not
-reproduce at either gain.** With `Q = 0.01 I` they cannot: a filter that gets every sample has a position error of
-{_floor():.3g} in case 1, above the printed 0.000608. Velocity errors are within a factor of about two. The planned
-`alpha` is the one that gives the printed number of packets at M = 50.
-
-Table 1, underdamped:
-
-{_table(1, folder)}
-
-Table 2, undamped:
-
-{_table(2, folder)}
-
-Section 2.3 raises the noise on two known signals, with `alpha` planned to send as often as `delta` does without
-noise. As the paper says, noise makes send-on-delta send far more than send-on-area, most of all at the large threshold.
-Send-on-area's distortion is the lower one only under heavy noise. The paper's figures 3 and 4 come with no numbers in
-its text, so only these trends can be compared.
-
-{_noise(folder)}"""
+def measure(folder: Path) -> None:
+    _floor(folder)
+    for case in _DAMPING:
+        _table(case, folder)
+    _noise(folder)
 
 
-def _floor() -> float:
-    return cosim.plan(example("send_on_area"), "sampling_rate", max_period="10 ms").planned_mse
+def _floor(folder: Path) -> None:
+    """The error of a filter that gets every sample."""
+    plan = cosim.plan(example("send_on_area"), "sampling_rate", max_period="10 ms")
+    save(pd.DataFrame({"planned_mse": [plan.planned_mse]}), folder, "send_on_area_floor")
 
 
-def _table(case: int, folder: Path) -> str:
+def _table(case: int, folder: Path) -> None:
     policies = {}
     for trigger, key, values in (("delta", "delta", _DELTAS), ("area", "alpha", _ALPHAS[case])):
         for row, value in enumerate(values):
@@ -84,10 +66,10 @@ def _table(case: int, folder: Path) -> str:
                 errors = _ERRORS[case, trigger, state][row], *(each["mse"].mean() for each in own)
                 cells[f"error of the {state}"] = " / ".join(f"{error:.3g}" for error in errors)
             rows.append(cells)
-    return table(pd.DataFrame(rows), folder, f"send_on_area_table_{case}", 3)
+    save(pd.DataFrame(rows), folder, f"send_on_area_table_{case}")
 
 
-def _noise(folder: Path) -> str:
+def _noise(folder: Path) -> None:
     frames = [_against_noise(signal, delta) for signal in _SIGNALS for delta in (0.005, 0.01, 0.05)]
     found = pd.concat(frames)
     save(found, folder, "send_on_area_noise")
@@ -100,7 +82,7 @@ def _noise(folder: Path) -> str:
             panel = axes[2 * list(_SIGNALS).index(signal) + column]
             (entries[f"send-on-{policy} ({delta})"],) = panel.loglog(line["R"], line[metric], **look)
     style.legend(figure, [(handle, label) for label, handle in entries.items()])
-    return picture(figure, folder, "send_on_area_noise", "Packets and distortion against noise")
+    picture(figure, folder, "send_on_area_noise")
 
 
 def _against_noise(signal: str, delta: float) -> pd.DataFrame:

@@ -32,17 +32,6 @@ def simulated(values: Any) -> str:
     return "{:.4g} ± {:.2g}".format(*spread(values))
 
 
-def table(frame: pd.DataFrame, folder: Path, name: str, digits: int = 6) -> str:
-    """Save a table, and return it as Markdown."""
-    save(frame, folder, name)
-
-    def cell(value: Any) -> str:
-        return "" if pd.isna(value) else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-    rows = [frame.columns, ["---"] * frame.shape[1], *(map(cell, row) for row in frame.itertuples(index=False))]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
 def save(frame: pd.DataFrame, folder: Path, name: str) -> None:
     frame.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g", lineterminator="\n")
 
@@ -54,8 +43,7 @@ def panels(*labels: tuple[str, str, str], columns: int = 2) -> tuple[Figure, lis
     return figure, [style.dress(figure.add_subplot(rows, columns, i + 1), *each) for i, each in enumerate(labels)]
 
 
-def picture(figure: Figure, folder: Path, name: str, caption: str) -> str:
+def picture(figure: Figure, folder: Path, name: str) -> None:
     for axes in figure.axes:
         plans.plain_ticks(axes)
     (folder / f"{name}.png").write_bytes(style.render(figure, "png", dpi=100))
-    return f"![{caption}]({folder.name}/{name}.png)"

@@ -7,26 +7,14 @@ import pandas as pd
 
 import cosim
 from benchmarks.planning import RANGES
-from results.scripts.papers.common import example, simulated, study, table
+from results.scripts.papers.common import example, save, simulated, study
 
 _AREA = "sensors.position.trigger"
 
 
-def section(folder: Path) -> str:
+def measure(folder: Path) -> None:
     rows = [*_periods_and_bits(), *_send_on_area(), *_sampling_rate(), *_schedule()]
-    return f"""### On a congested channel
-
-No paper simulates its answer on a channel that it loads. Here each answer runs on one, beside the plan that knows it.
-
-- **Periods and bits:** the 500 bit/s go into a queue of 520 bit/s with exponential service.
-- **Send-on-area:** Table 1's best threshold, with the default filter, on a link that carries 40 packets a second. The
-  plan is given 70% of that as its budget.
-- **Sampling rate:** the period that an M/D/1 model gives for the sensor's own load, on the example's link with 30% of
-  competing traffic.
-- **Heterogeneous sensors:** one frame in three, where a frame takes 2.5 steps of airtime and a poor sample 0.1, so that
-  samples queue behind frames.
-
-{table(pd.DataFrame(rows), folder, "congestion", 4)}"""
+    save(pd.DataFrame(rows), folder, "congestion")
 
 
 def _compare(paper: str, scenario: cosim.Scenario, answer: dict[str, Any], plan: cosim.Plan, spell: Any) -> list[Any]:

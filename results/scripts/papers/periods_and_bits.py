@@ -8,12 +8,12 @@ import pandas as pd
 import cosim
 from benchmarks.planning import RANGES, excess
 from cosim.report.figures import style
-from results.scripts.papers.common import example, panels, picture, save, simulated, spread, study, table
+from results.scripts.papers.common import example, panels, picture, save, simulated, spread, study
 
 _PRINTED = {"exact": ("40 ms, 10 bits each", 0.00259), "greedy": ("40 ms, 9 bits each", 0.00260)}
 
 
-def section(folder: Path) -> str:
+def measure(folder: Path) -> None:
     scenario = example("rate_and_bits")
     plans = {
         method: cosim.plan(scenario, "allocation", budget=500, method=method, objective="lifted", **RANGES)
@@ -35,26 +35,12 @@ def section(folder: Path) -> str:
                 "simulated": simulated(study(plan.scenario).runs["mse"]),
             }
         )
-    return f"""### Periods and bit lengths
-
-Suh, Ro and Kang (2010), example `rate_and_bits`. Both of the paper's choices reproduce. **Its printed costs do not**:
-they are about eleven times its own equation 20, the lifted cost. It prints a base period of 1 s and no search ranges.
-Here the base is 10 ms, with periods up to 160 ms and 9 to 16 bits. A simulation measures the mean cost.
-
-{table(pd.DataFrame(rows), folder, "allocation", 7)}
-
-{_figure(plans, folder)}
-
-On the right the inclinometer stays at 40 ms and 9 bits, as in the paper's figures 2 and 3. Its gyro's period matters,
-and its bits hardly do.
-
-{_random_plants(folder)}
-
-The paper does not say how it drew its 100 plants, so its figures are for other plants than these, whose `A` has
-standard normal entries."""
+    save(pd.DataFrame(rows), folder, "allocation")
+    _figure(plans, folder)
+    _random_plants(folder)
 
 
-def _figure(plans: dict[str, Any], folder: Path) -> str:
+def _figure(plans: dict[str, Any], folder: Path) -> None:
     figure, (left, right) = panels(
         ("The greedy path, and the front", "bit rate (bit/s)", "lifted cost"),
         ("The cost surface: planned and simulated", "the gyro's bits", "mean squared error"),
@@ -79,10 +65,10 @@ def _figure(plans: dict[str, Any], folder: Path) -> str:
         entries.append((right.plot(bits, line["planned"], color=colour)[0], f"gyro at {period * 1000:g} ms"))
         right.errorbar(bits, line["simulated"], line["interval"], fmt="o", color=colour, markersize=3.5, linewidth=1)
     style.legend(figure, entries)
-    return picture(figure, folder, "allocation", "The greedy path and the cost surfaces")
+    picture(figure, folder, "allocation")
 
 
-def _random_plants(folder: Path) -> str:
+def _random_plants(folder: Path) -> None:
     search, greedy = 100 * excess(100, ["search", "greedy"], objective="lifted").T
     rows = [
         ["greedy, printed", 1.73, 7.26],
@@ -90,4 +76,4 @@ def _random_plants(folder: Path) -> str:
         ["local search, planned", round(search.mean(), 4), round(search.max(), 4)],
     ]
     columns = ["on 100 random plants", "mean % above the optimum", "worst %"]
-    return table(pd.DataFrame(rows, columns=columns), folder, "random_plants", 3)
+    save(pd.DataFrame(rows, columns=columns), folder, "random_plants")

@@ -6,12 +6,12 @@ import pandas as pd
 
 import cosim
 from cosim.report.figures import style
-from results.scripts.papers.common import example, picture, simulated, spread, study, table
+from results.scripts.papers.common import example, picture, save, simulated, spread, study
 
 _PERIODS = [23, 25, 31, 40, 60, 100, 200]  # ms
 
 
-def section(folder: Path) -> str:
+def measure(folder: Path) -> None:
     plan = cosim.plan("sampling_rate")
     key = "sensors.tracker.period"
     runs = study(example("sampling_rate", sweep={key: [ms / 1000 for ms in _PERIODS]})).runs
@@ -31,13 +31,6 @@ def section(folder: Path) -> str:
                 "simulated": simulated(own["mse"]),
             }
         )
-    return f"""### The sampling rate under delay
-
-Martínez-Rey, Espinosa and Gardel (2017), example `sampling_rate`. Only the paper's first pages were available, which
-state the problem but no delay model or example, so **nothing here is a reproduction of its results**. This is its
-problem on a double integrator and a D/M/1 queue, where the plan is {plan.overrides[key]}. The paper's cost takes every
-delay at its mean, so it falls short near full load, where delays vary most. The diamonds are simulated.
-
-{picture(figure, folder, "sampling_rate", "The planned curve with simulated points")}
-
-{table(pd.DataFrame(rows), folder, "sampling_rate", 4)}"""
+    picture(figure, folder, "sampling_rate")
+    save(pd.DataFrame(rows), folder, "sampling_rate")
+    save(pd.DataFrame({"period": [plan.overrides[key]]}), folder, "sampling_rate_plan")

@@ -6,7 +6,7 @@ import pandas as pd
 
 import cosim
 from cosim.report.figures import style
-from results.scripts.papers.common import example, panels, picture, save, simulated, study, table
+from results.scripts.papers.common import example, panels, picture, save, simulated, study
 
 _PRINTED = {
     0.0: {0: ("1", 0.0370), 3: ("1", 0.0670), 7: ("3", 0.0992), 10: ("never", 0.1051)},
@@ -14,7 +14,7 @@ _PRINTED = {
 }
 
 
-def section(folder: Path) -> str:
+def measure(folder: Path) -> None:
     figure, axes = panels(*((f"A cost of {cost:g} for each frame", "N", "error plus cost") for cost in _PRINTED))
     rows, curves, entries = [], [], {}
     for panel, (cost, printed) in zip(axes, _PRINTED.items(), strict=True):
@@ -39,22 +39,12 @@ def section(folder: Path) -> str:
             panel.set_xticks([1, 5, 10, 15, 20])
     save(pd.concat(curves), folder, "schedule_curves")
     style.legend(figure, [(handle, label) for label, handle in entries.items()])
-    return f"""### Heterogeneous sensors
-
-Sandberg, Rabi, Skoglund and Johansson, example `heterogeneous_sensors`. Table I reproduces to every printed
-digit. The camera sends once in N steps, and each value is the error plus the cost.
-
-{table(pd.DataFrame(rows), folder, "schedule_table_1")}
-
-{picture(figure, folder, "schedule_curves", "The cost against N")}
-
-With a delay of 7 the switching rule settles on the paper's cycle, which is worse than the periodic schedule. The
-search, which the paper leaves open, finds nothing better than one frame in three.
-
-{_switching(folder)}"""
+    save(pd.DataFrame(rows), folder, "schedule_table_1")
+    picture(figure, folder, "schedule_curves")
+    _switching(folder)
 
 
-def _switching(folder: Path) -> str:
+def _switching(folder: Path) -> None:
     printed = {"switching": "poor, 2 × camera", "periodic": "2 × poor, camera", "search": None}
     figure, (errors, turns) = panels(
         ("The filter's error under each schedule", "step", "variance"), ("Who sends", "step", "")
@@ -75,4 +65,5 @@ def _switching(folder: Path) -> str:
     turns.set(yticks=[0, 1], yticklabels=["poor", "camera"], ylim=(-0.5, 1.5), xlim=errors.get_xlim())
     style.legend(figure, entries)
     frame = pd.DataFrame(rows, columns=["method", "printed cycle", "planned cycle", "planned", "simulated"])
-    return f"{table(frame, folder, 'switching')}\n\n{picture(figure, folder, 'switching', 'The switching cycle')}"
+    save(frame, folder, "switching")
+    picture(figure, folder, "switching")
