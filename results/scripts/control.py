@@ -13,7 +13,7 @@ from results.scripts.page import fill
 from results.scripts.papers.common import save, spread
 
 PERIOD = "sensors.encoders.period"
-PERIODS = [200, 140, 100, 70, 50, 44, 39, 35, 32]  # milliseconds
+PERIODS = [200, 120, 70, 50, 40, 35, 32]  # milliseconds
 LOOPS, DURATION, REPLICATIONS = 4, 85, 5
 
 
@@ -45,9 +45,7 @@ def draw(rows: pd.DataFrame, plan: cosim.Plan, path: Path) -> None:
     figure, axes = style.new_axes(
         "Cost against the sampling period", "sampling period (ms)", "cost, summed over the loops"
     )
-    curve = plan.candidates.query("feasible and period <= 0.21")
-    curve = curve[curve.planned_cost < 1.3 * rows.simulated.max()]
-    axes.plot(1000 * curve.period, curve.planned_cost, color=style.colour(0), label="planned")
+    axes.plot(rows.period, rows.planned_cost, ".-", color=style.colour(0), label="planned")
     axes.errorbar(
         rows.period,
         rows.simulated,
@@ -56,7 +54,7 @@ def draw(rows: pd.DataFrame, plan: cosim.Plan, path: Path) -> None:
         color=style.colour(1),
         label="simulated, with 95% intervals",
     )
-    chosen = curve[curve.chosen]
+    chosen = plan.candidates.query("chosen")
     axes.plot(
         1000 * chosen.period,
         chosen.planned_cost,
@@ -68,13 +66,13 @@ def draw(rows: pd.DataFrame, plan: cosim.Plan, path: Path) -> None:
     )
     axes.set(xscale="log", yscale="log")
     plans.plain_ticks(axes)
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper center")
     style.save(figure, path)
 
 
 def measure(folder: Path) -> None:
     with warnings.catch_warnings(action="ignore", category=cosim.CosimWarning):  # The page says what they would.
-        plan = cosim.plan(scenario(), "sampling_rate", min_period="32 ms", max_period="200 ms")
+        plan = cosim.plan(scenario(), "sampling_rate", min_period="32 ms", max_period="100 ms")
         sweep = {PERIOD: [f"{period} ms" for period in PERIODS]}
         runs = cosim.compare(
             scenario() | {"policies": {"lqr": {"plan": "forecast"}}, "sweep": sweep}, workers=1, progress=False
