@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cosim.engine.record import Columns
 from cosim.numerics.arrays import Floats
+from cosim.numerics.compiled import kernel
 
 _QUANTILES = {"p95_error": 0.95, "p99_error": 0.99}
 _SHIFT = 46  # A float's bits rise with it. Without the last 46 they number 64 bins to the octave.
@@ -35,7 +36,7 @@ class TickSquares:
 
     def of(self, errors: Floats) -> Squares:
         squares, known = errors * errors, None
-        if np.isnan(sums := squares @ self._weights).any():
+        if np.isnan(sums := np.dot(squares, self._weights)).any():
             squares = np.vstack([self._last, squares])
             is_read = ~np.isnan(squares)
             newest = np.maximum.accumulate(is_read * np.arange(len(squares))[:, None])
@@ -100,8 +101,7 @@ class ErrorTails:
             grown = np.zeros((len(bins), before + size + after), dtype=np.int32)
             grown[:, before : before + size] = self._counts
             self._counts, self._first = grown, self._first - before
-        cells = bins + (np.arange(len(bins)) * self._counts.shape[1] - self._first)[:, None]
-        np.add.at(self._counts.reshape(-1), cells[bins > 0], np.int32(1))
+        _tally(bins, self._first, self._counts)
 
     def close(self) -> tuple[dict[str, float], Columns]:
         """The summary's columns, and the plants'."""
@@ -125,3 +125,11 @@ class ErrorTails:
         low, high = (((self._first + own + end) << _SHIFT).view(float) for end in (0, 1))
         within = (above[rows, place] - rank + 0.5) / np.maximum(self._counts[rows, own], 1)
         return np.sqrt(np.where(above[:, -1] >= rank, low + within * (high - low), 0))
+
+
+@kernel
+def _tally(bins: NDArray[np.int64], first: int, counts: NDArray[np.int32]) -> None:
+    for row in range(len(bins)):
+        for place in bins[row]:
+            if place > 0:
+                counts[row, place - first] += 1

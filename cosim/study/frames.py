@@ -69,8 +69,9 @@ class Keys:
 
     def before(self, places: Any, columns: Columns) -> pd.DataFrame:
         """A table whose rows belong to the variants at `places`."""
-        keys = self.frame.take(np.asarray(places, dtype=np.int64)).reset_index(drop=True)
-        return pd.DataFrame({**keys, **{name: _series(column) for name, column in columns.items()}})
+        places = np.asarray(places, dtype=np.int64)
+        keys = {name: column.array.take(places) for name, column in self.frame.items()}
+        return pd.DataFrame(keys | {name: _typed(column) for name, column in columns.items()})
 
 
 def _one_type(values: list[Any]) -> tuple[list[Any], Any]:
@@ -89,8 +90,9 @@ def _is_way_of_sending(key: str) -> bool:
     return path[0] in ("plan", "controllers") or (path[0] == "sensors" and any(part in _SENDING for part in path[2:]))
 
 
-def _series(column: Any) -> pd.Series:
-    return pd.Series(column, dtype=TEXT if column.dtype == object else column.dtype)
+def _typed(column: Any) -> Any:
+    """Arrays of numbers stay as they are, since a Series for each would take most of a short study's time."""
+    return pd.array(column, dtype=TEXT) if column.dtype == object else column
 
 
 def text(values: Iterable[str]) -> Any:

@@ -159,8 +159,8 @@ def row_numbers(manifest: Manifest, table: "DataFrame") -> list[list[int]]:
     keys = list(manifest["swept"])
     rows: dict[tuple[Any, ...], list[int]] = {}
     if len(table):
-        cells = table[["policy", *keys]].astype(object)
-        for row, key in enumerate(cells.where(cells.notna(), None).itertuples(index=False, name=None)):
+        cells = (table[key].to_numpy(dtype=object, na_value=None) for key in ("policy", *keys))
+        for row, key in enumerate(zip(*cells, strict=True)):
             rows.setdefault(key, []).append(row)
     return [rows.get((each["policy"], *map(each["point"].get, keys)), []) for each in manifest["variants"]]
 

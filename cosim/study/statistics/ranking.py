@@ -32,7 +32,7 @@ def by_variant(manifest: Manifest, runs: pd.DataFrame, metric: str) -> Floats:
     A `first_death` that did not come counts as the run's duration, which gives the restricted mean survival time.
     """
     _, replications = np.unique(runs["replication"].to_numpy(), return_inverse=True)
-    column = runs.reindex(columns=[metric])[metric].to_numpy(dtype=float)
+    column = runs[metric].to_numpy(dtype=float) if metric in runs else np.full(len(runs), np.nan)
     values = np.full((replications.max(initial=0) + 1, len(manifest["variants"])), np.nan)
     for place, rows in enumerate(row_numbers(manifest, runs)):
         values[replications[rows], place] = column[rows]
