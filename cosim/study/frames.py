@@ -129,7 +129,7 @@ def histograms_table(keys: Keys, records: Mapping[tuple[int, int], Record]) -> p
 
 
 def empty(name: str) -> pd.DataFrame:
-    return pd.DataFrame({key: _series(column) for key, column in _joined(name, []).items()})
+    return pd.DataFrame({key: _typed(column) for key, column in _joined(name, []).items()})
 
 
 def _length(part: Columns) -> int:
