@@ -5,7 +5,7 @@ env = gymnasium.make("cosim/Polling-v0", scenario="plants.toml")
 """
 
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any, SupportsIndex, get_args
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def observe(view: View) -> Singles:
     return observation(view.ages, view.variances)
 
 
-class PollingEnv(gymnasium.Env[Singles, int]):
+class PollingEnv(gymnasium.Env[Singles, np.int64]):
     """An episode is one run of a policy, by default the first. An action is the index of the sensor to poll.
 
     An observation is each sensor's age in seconds, and then each state's weighted variance. The reward is minus the
@@ -75,7 +75,7 @@ class PollingEnv(gymnasium.Env[Singles, int]):
         self._is_open = True
         return self._episode.observe(), {"time": self._episode.view.time}
 
-    def step(self, action: int) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
+    def step(self, action: SupportsIndex) -> tuple[Singles, float, bool, bool, dict[str, Any]]:
         if not self._is_open:
             raise gymnasium.error.ResetNeeded("There is no episode under way. Call `reset`.")
         episode = self._episode

@@ -135,7 +135,7 @@ class Appraiser:
 
     @cached_property
     def readings(self) -> list[Reading]:
-        found = {}
+        found: dict[int, Reading] = {}
         for setup, sensors in self.plants:
             found.update(zip(sensors.tolist(), (reading(sensor, setup) for sensor in setup.sensors), strict=True))
         return [found[index] for index in range(len(found))]

@@ -222,7 +222,7 @@ class RemoteChooser(Chooser):
         self.is_waiting = True
         return self._sleeper.sleep()
 
-    def answer(self, choice: int) -> None:
+    def answer(self, choice: object) -> None:
         self._chosen, self.is_waiting = self.view._turn(choice, "The agent"), False
         self._sleeper.wake_at_once()
 
