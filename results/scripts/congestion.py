@@ -114,13 +114,13 @@ def draw(table: pd.DataFrame, path: Path) -> None:
     panels = figure.subplots(len(CONDITIONS), len(FAMILIES), sharex=True, sharey=True)
     for row, condition in zip(panels, CONDITIONS, strict=True):
         for axes, (title, names) in zip(row, FAMILIES.items(), strict=True):
-            style.dress(axes, f"{title},\n{condition}").set(yscale="log")
+            style.dress(axes, title * (row[0] is panels[0, 0]), ylabel=condition * (axes is row[0])).set(yscale="log")
             for index, name in enumerate([*names, "value"]):
                 rows = table[(table.policy == name) & (table.condition == condition)]
                 look = {"color": "black", "linestyle": ":"} if name == "value" else style.look(index)
                 axes.plot(100 * rows.load, rows.mse, label=name, **look)
     for axes in panels[0]:
-        axes.legend(frameon=False, fontsize=8, loc="upper left")
+        axes.legend(frameon=False, fontsize=8, loc="best")
     figure.supxlabel("load that the budget offers the bus, %", fontsize=10)
     figure.supylabel("mean squared error of the positions", fontsize=10)
     style.save(figure, path)
