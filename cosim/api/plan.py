@@ -134,7 +134,7 @@ def plan_with(source: Source, settings: Mapping[str, Any], policy: str | None, k
     try:
         if keys:
             document = loaded.to_dict()
-            if own and (other := kinds.find("planner", keys.get("kind", own.kind))) and other is not type(own):
+            if own and (other := kinds.find("planner", keys.get("kind", own.kind))) and not isinstance(own, other):
                 _drop_keys_of_others(document.get("policies", {}).get(policy, {}), other.accepted_keys())
             document = _with_keys(document, policy, keys)
             loaded = from_document(document, file=loaded._file, inputs=loaded._inputs)

@@ -99,7 +99,7 @@ def _filtered(P: Floats, stages: Sequence[_Stage]) -> tuple[Floats, list[Floats]
         P = T @ P @ T.T + Q
         if rows:
             S = P[rows, rows]
-            gains.append(K := P[:, rows] / S if len(S) == 1 else np.linalg.solve(S, P[rows]).T)
+            gains.append(K := np.asarray(P[:, rows] / S if len(S) == 1 else np.linalg.solve(S, P[rows]).T, float))
             P = P - K @ P[rows]
             P = (P + P.T) / 2
     return P, gains
