@@ -57,6 +57,12 @@ class LinearLaw(ControlLaw):
             return np.eye(len(setup.model.A))
         return np.vstack([setup.sensors[index].C for index in self.sensors])
 
+    def closed(self, setup: Setup) -> Floats:
+        """What a period does to ``[x; z]`` with no network, and with readings that are exact."""
+        (F, G, _), reads = design.sampled(setup.dynamics, setup.control_period, setup.step), self.outputs(setup)
+        feedback = np.vstack([G @ self.D, self.B])[:, : len(reads)] @ reads
+        return np.block([[F + feedback[: len(F)], G @ self.C], [feedback[len(F) :], self.A]])
+
 
 class Controller(ControllerTable):
     """Every method gets the setup of its one plant, whose `model` is what the controller believes."""
@@ -93,13 +99,7 @@ class LinearController(Controller):
 
     def check(self, setup: Setup) -> list[str]:
         super().check(setup)
-        law, loop = self.start(setup), loop_of(setup)
-        period = setup.control_period
-        F, G, _ = design.sampled(setup.dynamics, period, setup.step)
-        reads = law.outputs(setup)
-        closed = np.block(
-            [[F + G @ law.D[:, : len(reads)] @ reads, G @ law.C], [law.B[:, : len(reads)] @ reads, law.A]]
-        )
+        closed, loop, period = self.start(setup).closed(setup), loop_of(setup), setup.control_period
         growth = growth_rates(closed, discrete=True).max() if np.isfinite(closed).all() else np.inf
         if growth <= 0:
             return []

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -52,11 +53,11 @@ def lqr(plant: Dynamics, period: int, step: int, driven: list[int]) -> Regulator
     (F, G, cost), n = sampled(plant, period, step), len(plant.A)
     G, kept = G[:, driven], [*range(n), *(n + column for column in driven)]
     cost = cost[np.ix_(kept, kept)]
-    units = _units(F, G, cost)
-    scaled = np.hstack([F, G]) * units / units[:n, None]
-    for slack in (0, 1e-9, 1e-7, 1e-5, 1e-3) if np.isfinite(scaled).all() and np.isfinite(cost).all() else ():
+    is_finite = all(np.isfinite(each).all() for each in (F, G, cost))
+    for slack, units in product((0, 1e-9, 1e-7, 1e-5, 1e-3), _units(F, G, cost) if is_finite else ()):
         with suppress(ValueError), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", linalg.LinAlgWarning)
+            scaled = np.hstack([F, G]) * units / units[:n, None]
             gain, S, Gamma = _solve(scaled, cost * np.outer(units, units), slack)
             K, squares = np.zeros((plant.B.shape[1], n)), np.outer(units[:n], units[:n])
             K[driven] = units[n:, None] * gain / units[:n]
@@ -65,14 +66,19 @@ def lqr(plant: Dynamics, period: int, step: int, driven: list[int]) -> Regulator
     raise ScenarioError(problem, "Shorten the period, or give the plant an `input_cost` above zero.", key="period")
 
 
-def _units(F: Floats, G: Floats, cost: Floats) -> Floats:
-    """Of the states and the inputs, in which each costs about 1 over the next few periods."""
+def _units(F: Floats, G: Floats, cost: Floats) -> list[Floats]:
+    """Of the states and the inputs, in which each costs about 1 over the next few periods.
+
+    An unstable state also costs the input that holds it. Where that is far more, the second choice allows for it.
+    """
     n, m = G.shape
     held = np.block([[F, G], [np.zeros((m, n)), np.eye(m)]])
     with np.errstate(all="ignore"):
-        slowed = held / max(1.0, float(np.abs(np.linalg.eigvals(np.nan_to_num(F))).max()))
-        sizes = np.diag(repeat(slowed.T, cost, n + 1)[1])
-        return np.where((sizes > 0) & np.isfinite(sizes), sizes**-0.5, 1.0)
+        growth = max(1.0, float(np.abs(np.linalg.eigvals(F)).max()))
+        sizes = np.diag(repeat(held.T / growth, cost, n + 1)[1])
+        units = np.where((sizes > 0) & np.isfinite(sizes), sizes**-0.5, 1.0)
+        effect = np.abs(G * units[n:] / units[:n, None]).max()
+    return [units, np.append(units[:n] * effect, units[n:])] if growth > 1 and 0 < effect < 1 else [units]
 
 
 def _solve(motion: Floats, cost: Floats, slack: float) -> tuple[Floats, Floats, Floats]:

@@ -1,11 +1,15 @@
 """When a loop counts as blown up."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.control.controller import loop_of
+from cosim.control import design
+from cosim.control.controller import LinearController, loop_of
+from cosim.control.triggering import ignores_values
+from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
 from cosim.numerics.compiled import inner
 from cosim.numerics.discretize import repeat
@@ -15,6 +19,7 @@ from cosim.scenario.setup import Setup, Steps
 from cosim.scenario.values.fields import SECOND
 
 _FACTOR = 1e6  # of the state, over its natural size
+_LAST_FACTOR = 1e3  # the same at the end of a run, in a linear loop
 _E_FOLDS = 3  # for which an unstable plant is left to itself
 
 
@@ -26,9 +31,41 @@ class Bounds(NamedTuple):
 
 
 def bounds(setup: Setup) -> Bounds:
-    sizes = np.nan_to_num(_natural_sizes(setup), nan=1e50, posinf=1e50).clip(max=1e50) * _FACTOR
+    sizes = np.nan_to_num(_natural_sizes(setup), nan=1e50, posinf=1e50).clip(max=1e50)
+    sizes = _with_transients(setup, sizes).clip(max=1e50) * _FACTOR
     plain = float(sizes @ sizes) or 1e100
     return Bounds(plain, float(sizes**2 @ np.diag(setup.dynamics.costs[0])) or plain * 1e-200)
+
+
+def last_excess(setup: Setup) -> float:
+    """The `excess` with which a run may end. A threshold or a user's law may hold a stable loop at any size."""
+    kind = loop_of(setup).kind
+    is_linear = isinstance(kind, LinearController) and kind.trigger.kind == "periodic"
+    return (_LAST_FACTOR / _FACTOR) ** 2 if is_linear and all(map(ignores_values, setup.sensors)) else 1.0
+
+
+def _with_transients(setup: Setup, sizes: Floats) -> Floats:
+    """To bring one state back, a stable loop moves others, which may be in far larger units."""
+    closed, n = _closed_loop(setup), len(sizes)
+    if closed is None:
+        return sizes
+    peaks = sizes
+    for _ in range(min(setup.duration // setup.control_period, 2**20).bit_length()):  # After 1, 2, 4, ... periods
+        peaks, closed = np.fmax(peaks, np.abs(closed[:n, :n]) @ sizes), closed @ closed
+    return peaks
+
+
+def _closed_loop(setup: Setup) -> Floats | None:
+    """The optimal regulator stands in for a law that is not matrices, or is not stable with no network."""
+    loop, timing = loop_of(setup), (setup.control_period, setup.step)
+    if isinstance(loop.kind, LinearController):
+        closed = loop.kind.start(setup).closed(setup)
+        if np.isfinite(closed).all() and growth_rates(closed, discrete=True).max() <= 0:
+            return closed
+    with suppress(ScenarioError):
+        F, G, _ = design.sampled(setup.dynamics, *timing)
+        return F - G @ design.lqr(setup.dynamics, *timing, loop.driven).K
+    return None
 
 
 def _natural_sizes(setup: Setup) -> Floats:

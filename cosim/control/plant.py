@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.control.controller import loop_of
-from cosim.control.divergence import Bounds, bounds, excess
+from cosim.control.divergence import Bounds, bounds, excess, last_excess
 from cosim.control.inputs import CommandLog, Commands
 from cosim.control.motion import Motion, carry, next_piece, true_motion
 from cosim.numerics.arrays import Floats, Ints
@@ -96,7 +96,8 @@ class ControlledPlant:
         return self._state.x
 
     def leave(self, block: LoopBlock) -> bool:
-        return self.advance(block.stop, 1.0 if block.stop == self.setup.ticks else _OVERFLOWING)
+        is_last = block.stop == self.setup.ticks
+        return self.advance(block.stop, self.setup.derived(last_excess) if is_last else _OVERFLOWING)
 
     @property
     def cost_so_far(self) -> float:
