@@ -11,7 +11,7 @@ from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import growth_rates, undetectable_modes
 from cosim.scenario.loop_tables import ControllerSetup, ControllerTable
-from cosim.scenario.setup import Sensor, Setup
+from cosim.scenario.setup import Dynamics, Sensor, Setup
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import show_time
 
@@ -84,7 +84,12 @@ class Controller(ControllerTable):
             for actuator in loop_of(setup).actuators:
                 _require_trigger_without_model(commands := setup.commands_to(actuator))
                 self.trigger.check(commands)
-        _require_stabilizable(setup, strictly=self.needs_decay)
+        if (believed := setup.model.B.shape[1]) != (true := setup.dynamics.B.shape[1]):
+            problem = f"`B` has {believed} column{'s' * (believed > 1)} in `estimator.model`, and {true} in the plant"
+            raise ScenarioError(problem, "Give the model the plant's inputs.")
+        _require_stabilizable(setup, setup.dynamics, "the plant", strictly=self.needs_decay)
+        if self.needs_decay and setup.model is not setup.dynamics:  # Its gain comes from the model.
+            _require_stabilizable(setup, setup.model, "`estimator.model`", strictly=True)
         return []
 
 
@@ -135,11 +140,11 @@ def _require_trigger_without_model(commands: Sensor) -> None:
         raise ScenarioError(problem, 'Use one that compares with what it has sent, such as "send_on_delta".')
 
 
-def _require_stabilizable(setup: Setup, *, strictly: bool) -> None:
+def _require_stabilizable(setup: Setup, plant: Dynamics, name: str, *, strictly: bool) -> None:
     """A mode that no input reaches must decay. One that only drifts may stay, if the cost does not see it."""
-    plant, loop = setup.dynamics, loop_of(setup)
+    loop = loop_of(setup)
     for mode in undetectable_modes(plant.A.T, plant.B[:, loop.driven].T, discrete=plant.discrete):
         grows = abs(mode.eigenvalue) > 1 + 1e-10 if plant.discrete else mode.eigenvalue.real > 0
         if grows or strictly or np.diag(plant.costs[0])[mode.shares > 1e-9].any():
-            problem = f"the plant cannot be stabilized: no input reaches {mode.describe(plant.states)}"
+            problem = f"{name} cannot be stabilized: no input reaches {mode.describe(plant.states)}"
             raise ScenarioError(problem, "Check `B` and the actuators' `inputs`, or let that mode decay in `A`.")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from cosim import ScenarioError
 from cosim.control import design
 from tests.control.loops import loop
 from tests.scenarios import figures, setup_of
@@ -31,3 +32,9 @@ def test_a_slow_instability_is_found_at_the_end(K, diverged):
     """The state is multiplied by 1 - K each second: in all by 0.8, or by 17,000."""
     document = loop({"kind": "state_feedback", "K": K}, plant={"x0": 1}, duration=200)
     assert figures(document).diverged[0] == diverged
+
+
+@pytest.mark.parametrize(("B", "words"), [([[1, 1]], "2 columns in `estimator.model`"), ([[0]], "model` cannot be")])
+def test_a_model_that_no_controller_can_use_is_refused(B, words):
+    with pytest.raises(ScenarioError, match=words):
+        setup_of(loop({"kind": "lqr"}, estimator={"model": {"B": B}}))
