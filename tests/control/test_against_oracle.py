@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
-from cosim.control import batched
+from cosim.control import batched, divergence
 from cosim.engine.record import Trace
 from cosim.engine.run import run
 from tests.control.loops import loops
@@ -21,6 +23,9 @@ def expected_cost(setup, plain):
     return plain.cost / ((setup.duration - setup.warmup) / 1e9) + np.trace(costs_of(plant)[0] @ within)
 
 
+@mock.patch.object(
+    divergence, "_LAST_FACTOR", divergence._FACTOR
+)  # The plain engine follows an unstable loop to the end.
 def compare(setup, block):
     plain = PlainLoop(setup)
     truth, means = np.array(plain.truth[:-1]), np.array([x for x, _ in plain.estimates])
