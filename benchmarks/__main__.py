@@ -17,6 +17,7 @@ GROUPS = (
     "tails",
     "radios",
     "release",
+    "first_run",
     "planning",
     "measured_plans",
     "silence",

@@ -9,6 +9,7 @@ import tempfile
 import tomllib
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,15 @@ def _toml(path: Path, **keys: object) -> dict[str, Any]:
     return tomllib.loads(path.read_text(encoding="utf-8")) | keys
 
 
+@contextmanager
+def released() -> Iterator[str]:
+    """A folder with that release's package and examples."""
+    archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASE, "cosim", "topologies"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        yield folder
+
+
 def measure() -> Iterator[Row]:
     triggers = {kind: {"sensors.probe.trigger": {"kind": kind, "delta": 0.05}} for kind in ("smart", "prediction")}
     factory = _toml(ROOT / "topologies" / "factory.toml", replications=2)
@@ -49,9 +59,7 @@ def measure() -> Iterator[Row]:
         "`factory`": (factory, "at most 1.1"),
         "smart and predicting sensors": (README_EXAMPLE | {"step": "10 ms", "policies": triggers}, "at most 1.1"),
     }
-    archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASE, "cosim"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    with released() as folder:
         # Two processes of the same code differ by several percent, so each side gets three.
         servers = [_serve(each) for each in (folder, str(ROOT)) * 3]
         for name, (scenario, target) in work.items():

@@ -59,6 +59,11 @@ def deferred_allocating(function: Function) -> Function:
     return function
 
 
+def is_cold(function: Any) -> bool:
+    """Whether a kernel has yet to be compiled on this machine."""
+    return not getattr(function, "overloads", True) and function._cache.is_empty()
+
+
 def _cached(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     if dispatcher is function:  # NUMBA_DISABLE_JIT

@@ -23,6 +23,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 _DECORATORS = ("compiled.py", "linking.py")
+_PATIENCE = 60  # seconds that a process waits for another, which may have been stopped
 _ANNOUNCED = "_COSIM_COMPILING"  # In the environment, so that workers do not repeat what their parent has said.
 
 
@@ -34,11 +35,39 @@ class KernelCache(FunctionCache):
         self._cache_file = _Files(function, Path(self.cache_path))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """None makes Numba compile, which would look like a hang if nothing were said."""
-        if (found := super().load_overload(sig, target_context)) is None and _ANNOUNCED not in os.environ:
-            os.environ[_ANNOUNCED] = "1"
-            logging.getLogger("cosim").warning("Compiling for this machine. It takes up to a minute, and is done once.")
+        """None makes Numba compile. If another process is compiling the same, its result is awaited."""
+        if (found := super().load_overload(sig, target_context)) is not None:
+            return found
+        announce()
+        with contextlib.suppress(OSError, NotImplementedError):  # Where there are no locks, each compiles its own.
+            self._lock.acquire(timeout=_PATIENCE)
+        if (found := super().load_overload(sig, target_context)) is not None:
+            self._lock.release(force=True)
         return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        finally:
+            self._lock.release(force=True)
+
+    def is_empty(self) -> bool:
+        return not any(self._cache_file.folder.glob(f"*-{self._cache_file.fingerprint}.*.nbc"))
+
+    @functools.cached_property
+    def _lock(self) -> Any:
+        from filelock import FileLock  # slow to load, and needed only to compile
+
+        return FileLock(
+            self._cache_file.folder / f"{self._cache_file.module}.{self._cache_file.function.__name__}.lock"
+        )
+
+
+def announce() -> None:
+    """Compiling would look like a hang if nothing were said."""
+    if _ANNOUNCED not in os.environ:
+        os.environ[_ANNOUNCED] = "1"
+        logging.getLogger("cosim").warning("Compiling for this machine. It takes up to a minute, and is done once.")
 
 
 class _Files:

@@ -4,18 +4,21 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
 from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
 from cosim.errors import ScenarioError
+from cosim.estimation.replay import catch_up
+from cosim.numerics.compiled import is_cold
 from cosim.scenario.scenario import Scenario, variants
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 from cosim.study.assemble import Design, assemble
 from cosim.study.cases import Answer, Case, answer_or_reason, draws_nothing, prepare
 from cosim.study.results import Results, Stopping
-from cosim.study.running.executors import Executor
+from cosim.study.running.executors import Automatic, Executor, compiling_ahead
 from cosim.study.running.jobs import Job, Outcome, from_plain, reason, to_plain
 from cosim.study.running.progress import Report
 from cosim.study.stopping import CAP, Precision, account, reason_to_stop
@@ -43,6 +46,12 @@ class Runner:
         return identify(STUDY, self._scenario, fingerprints, self._looks[-1])
 
     def run(self, executor: Executor, report: Report, folder: Folder | None, warnings: Sequence[str] = ()) -> Results:
+        jobs = [Job(variant.setup, 0, None) for variant in self._variants if not variant.planner]
+        is_first_run = isinstance(executor, Automatic) and len(self._variants) > 1 and jobs and is_cold(catch_up)
+        with compiling_ahead(jobs) if is_first_run else nullcontext():
+            return self._run(executor, report, folder, warnings)
+
+    def _run(self, executor: Executor, report: Report, folder: Folder | None, warnings: Sequence[str]) -> Results:
         self._answers, records = self._recall(folder) if folder and folder.resumes else ({}, {})
         cases = self._plan(folder)
         traced = _traced(cases)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from numba.core.event import install_timer
 
 from cosim.errors import ScenarioError
+from cosim.numerics.kernel_cache import announce
 from cosim.scenario.values.settings import shown
 from cosim.study.running.jobs import Job, Outcome, attempt, shortened
 
@@ -77,6 +78,18 @@ class Automatic:
     def close(self) -> None:
         if self._pool:
             self._pool.close()
+
+
+@contextmanager
+def compiling_ahead(jobs: Sequence[Job]) -> Iterator[None]:
+    """On a machine's first run, a second core compiles too while this one plans and works."""
+    from cosim.study.running.pool import Pool, cores
+
+    announce()
+    with closing(Pool(1)) as pool:
+        if cores() > 1:
+            pool.rehearse(jobs)
+        yield
 
 
 def _estimate(job: Job) -> float:

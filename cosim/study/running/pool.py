@@ -85,6 +85,16 @@ class Pool:
                 elif deaths[place] == _ATTEMPTS:
                     yield place, "its worker died twice, perhaps for want of memory"
 
+    def rehearse(self, jobs: Sequence[Job]) -> None:
+        """Have one worker compile what these jobs need, and do not wait for it.
+
+        After the first it goes from the last backwards, and so meets whoever makes them in order halfway.
+        """
+        *rest, first = _rehearsals(jobs)
+        setups = [pack(shortened(job).setup) for job in (first, *rest)]
+        self._workers.append(self._start())
+        self._latest[0] = self._workers[0].submit(_attempt_all, setups)
+
     def _start(self) -> ProcessPoolExecutor:
         worker = ProcessPoolExecutor(1, initializer=settle_in, initargs=(self._lifeline,), env=_ONE_THREAD)
         with _interrupts_held():
@@ -104,13 +114,18 @@ class Pool:
         self._lifeline.close()
 
 
+def _attempt_all(setups: Sequence[bytes]) -> Outcome:
+    return [attempt_packed(setup, 0, None, __version__) for setup in setups][-1]
+
+
 def _rehearsals(jobs: Sequence[Job]) -> list[Job]:
     """A job for each mix of kinds, since those decide which kernels a run needs."""
-    found: dict[frozenset[type], Job] = {}
+    found: dict[frozenset[object], Job] = {}
     for setup, job in {job.setup: job for job in reversed(jobs)}.items():
         plants = (kind for plant in setup.plants for kind in (plant.kind, plant.estimator))
         kinds = (*plants, *setup.channels.values(), *(each.trigger for each in setup.sensors))
-        found.setdefault(frozenset(map(type, kinds)), job)
+        disciplines = (getattr(channel, "discipline", None) for channel in setup.channels.values())
+        found.setdefault(frozenset((*map(type, kinds), *disciplines)), job)
     return list(found.values())[:_MOST_REHEARSALS]
 
 
