@@ -186,6 +186,7 @@ class Replication:
         samples = sum(setup.step / sensor.period * sensor.outputs for sensor in setup.sensors)
         packets = sum(flow.rate / (1 if flow.rate_is_known else 8) for flow in self.layout.flows) * setup.step / SECOND
         crowd = 1 + len(setup.sensors) / 200  # Each sensor costs something in each block, so many need longer ones.
+        crowd += sum(isinstance(plant, LoopRun) for plant in self.plants) / 16  # A loop binds its kernels anew.
         numbers = sum(plant.score.numbers_a_tick for plant in self.plants)
         revisions = 2 * packets / len(self.plants) * setup.continuous_time
         sizes = (
