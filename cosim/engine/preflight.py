@@ -41,7 +41,7 @@ def preflight(setup: Setup) -> Preflight:
     least = most if known else Layout(setup, assume_silent=True).offered_loads()
     loads = {name: (least.get(name, 0.0), load) for name, load in most.items()}
     warnings += [
-        f"Channel {name!r} {OVERLOADED}: it is offered {load:.0%} of its capacity, so its queues will fill."
+        f"Channel {name!r} {OVERLOADED}: it is offered {load:.0%} of its capacity, so not all will get through."
         for name, (load, _) in loads.items()
         if load > 1 + 1e-9 and not layout.picks_samples(name)
     ]

@@ -15,7 +15,7 @@ from cosim.scenario.values.keys import split
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-FORMAT_VERSION = 2  # which added `ranking`
+FORMAT_VERSION = 3  # 2 added `ranking`, and 3 the tables of plants and loops
 DETAILS = ("plants", "sensors", "actuators", "states", "channels", "links", "nodes")
 TRACES = ("estimates", "packets", "queues", "inputs")
 TABLES = ("runs", "summary", "ranking", *DETAILS, "histograms", "fronts", "missing", *TRACES)

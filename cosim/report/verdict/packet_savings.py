@@ -63,7 +63,8 @@ def _keeper(rival: Entry, found: list[Entry], slack: float) -> Entry | None:
 
 
 def _packets(entry: Entry) -> float:
-    return entry.mean.get("packets_sent", math.nan)
+    """Less those that a buffer replaced or refused, which most often never went on the air."""
+    return entry.mean.get("packets_sent", math.nan) - entry.mean.get("packets_dropped", 0)
 
 
 def _share(entry: Entry, of: Entry) -> str:

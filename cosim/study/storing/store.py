@@ -63,7 +63,7 @@ def read(place: Place) -> Results:
     path = path.parent if path.name == MANIFEST else path
     manifest = _read_manifest(path)
     listings = manifest.pop("tables")
-    tables = {name: read_listed(path, name, listings[name]) for name in TABLES if name in listings}
+    tables = {name: read_listed(path, name, listings[name]) for name in _tables_of(manifest)}
     if "plants" not in tables:
         tables |= _with_one_plant(manifest, tables)
     for name in _OF_LOOPS - tables.keys():
@@ -88,12 +88,12 @@ def _with_objective(ranking: pd.DataFrame, fronts: pd.DataFrame) -> dict[str, pd
 
 
 def _tables_of(manifest: Manifest) -> list[str]:
-    later = {"plants", *_OF_LOOPS, *["ranking"] * (manifest["format_version"] == 1)}
-    return [name for name in TABLES if name not in later]
+    since = {"ranking": 2, **dict.fromkeys(("plants", *_OF_LOOPS), 3)}
+    return [name for name in TABLES if manifest["format_version"] >= since.get(name, 1)]
 
 
 def _with_one_plant(manifest: Manifest, tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """A study of format 1 had one plant, at the sink, whose figures are those of the run."""
+    """Before format 3 a study had one plant, at the sink, whose figures are those of the run."""
     runs, sinks = tables["runs"], np.full(len(tables["runs"]), "", dtype=object)
     for variant, rows in zip(manifest["variants"], row_numbers(manifest, runs), strict=True):
         sinks[rows] = manifest["topologies"][variant["topology"] or 0]["sink"] if rows else ""
