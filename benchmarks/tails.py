@@ -12,10 +12,10 @@ from unittest.mock import patch
 
 from benchmarks.release import README_EXAMPLE
 from benchmarks.timing import WORKLOADS, Row, race, simulating
-from cosim.engine.ages import Ages
-from cosim.engine.error_tails import ErrorTails, TickSquares
-from cosim.engine.integral import IntegratedScore
-from cosim.engine.packet_statistics import PacketStatistics
+from cosim.engine.scoring.ages import Ages
+from cosim.engine.scoring.error_tails import ErrorTails, TickSquares
+from cosim.engine.scoring.integral import IntegratedScore
+from cosim.engine.scoring.packet_statistics import PacketStatistics
 
 CLOCKED = {
     Ages: ("__init__",),

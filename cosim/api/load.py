@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.api.kinds import load_kinds
-from cosim.engine.preflight import preflight
+from cosim.engine.checks.preflight import preflight
 from cosim.errors import ScenarioError, suggest
 from cosim.scenario.scenario import Scenario, from_document, from_file, variants
 from cosim.scenario.values.settings import shown

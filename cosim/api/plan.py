@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from cosim.api.common import first_variant, warn
 from cosim.api.load import Scenario, Source, load, locate
+from cosim.engine.checks.preflight import preflight
 from cosim.engine.network_alone import measure
-from cosim.engine.preflight import preflight
 from cosim.errors import ScenarioError, located
 from cosim.files.text.documents import read_document, to_toml, write_atomically
 from cosim.planning.base import Proposal

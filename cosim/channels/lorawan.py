@@ -21,8 +21,8 @@ from cosim.network.radio.spectrum import Frame, Spectrum
 from cosim.network.stations import Station, StationChannel
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link
-from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
+from cosim.scenario.resolving.graph import some
 from cosim.scenario.values import fields
 from cosim.scenario.values.fields import LONGEST, Count, Flag, Names, PositiveCount, Probability
 

@@ -16,8 +16,8 @@ from cosim.queueing.laws import BySender, DelayLaw, Measured
 from cosim.routing.layout import Carried, Layout
 from cosim.routing.links import Link
 from cosim.routing.slot_tables import Schedule, build_slots, find_node
-from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
+from cosim.scenario.resolving.graph import some
 from cosim.scenario.values import fields
 from cosim.scenario.values.fields import SECOND, Duration, ExactPeriod
 from cosim.scenario.values.settings import shown

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.control.controller import loop_of
-from cosim.control.inputs import CommandLog, Commands
-from cosim.estimation.history import History
+from cosim.control.plant.inputs import CommandLog, Commands
+from cosim.estimation.history.buffer import History
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.binding import Binding, invoke
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.binding import Binding, invoke
+from cosim.numerics.jit.compiled import inner, kernel
 from cosim.numerics.kalman import product
 from cosim.scenario.setup import Setup
 

@@ -9,7 +9,7 @@ from cosim.control.batch import Batch, Kernels, Path
 from cosim.control.controller import LinearController, loop_of
 from cosim.control.decision import CompiledDecider
 from cosim.control.estimator import LoopEstimator, steady_lead
-from cosim.control.plant import LoopBlock
+from cosim.control.plant.controlled import LoopBlock
 from cosim.control.triggering import ignores_values
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Site

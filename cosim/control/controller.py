@@ -10,8 +10,9 @@ from cosim.control import design
 from cosim.errors import ScenarioError, located, suggest
 from cosim.numerics.arrays import Floats
 from cosim.numerics.modes import growth_rates, undetectable_modes
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.loop_tables import ControllerSetup, ControllerTable
-from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import show_time
 

@@ -9,13 +9,13 @@ import numpy as np
 from cosim.control import design
 from cosim.control.controller import ControlLaw, Controller, Knowledge, LinearController, LinearLaw, loop_of
 from cosim.control.estimator import LoopEstimator
-from cosim.control.inputs import Commands
-from cosim.control.motion import Motion, roll
+from cosim.control.plant.inputs import Commands
+from cosim.control.plant.motion import Motion, roll
 from cosim.errors import SimulationError
 from cosim.events.packet import Packet, values_of
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.binding import Binding
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.binding import Binding
+from cosim.numerics.jit.compiled import inner, kernel
 from cosim.numerics.kalman import product
 from cosim.numerics.sampling import last_within
 from cosim.scenario.setup import Sensor, Setup

@@ -11,7 +11,7 @@ from scipy import linalg
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, square_root, symmetric
 from cosim.numerics.discretize import discretize, repeat
-from cosim.scenario.setup import Dynamics
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.values.fields import SECOND, show_time
 
 

@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 
 from cosim.control.controller import loop_of
-from cosim.control.inputs import CommandLog, Commands
-from cosim.control.motion import Motion, believed_motion, drive_of
-from cosim.control.plant import ControlledPlant, LoopBlock
+from cosim.control.plant.controlled import ControlledPlant, LoopBlock
+from cosim.control.plant.inputs import CommandLog, Commands
+from cosim.control.plant.motion import Motion, believed_motion, drive_of
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Site
 from cosim.estimation.in_step import KnownInput, set_drive
@@ -19,8 +19,8 @@ from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.estimation.replay import BEFORE_SENSORS
 from cosim.events.packet import Packet
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.binding import Binding
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.binding import Binding
+from cosim.numerics.jit.compiled import kernel
 from cosim.scenario.setup import Setup
 
 _ENDED = attrgetter("ended")

@@ -6,12 +6,12 @@ import numpy as np
 
 from cosim.control import design
 from cosim.control.controller import loop_of
-from cosim.control.inputs import CommandLog, Commands
-from cosim.control.motion import Motion, believed_motion, drive_of
+from cosim.control.plant.inputs import CommandLog, Commands
+from cosim.control.plant.motion import Motion, believed_motion, drive_of
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
-from cosim.numerics.binding import Binding
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.binding import Binding
+from cosim.numerics.jit.compiled import kernel
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.control.estimator import LoopEstimator
-from cosim.control.motion import believed_motion
-from cosim.control.plant import LoopBlock
+from cosim.control.plant.controlled import LoopBlock
+from cosim.control.plant.motion import believed_motion
 from cosim.control.scheduling import fill_drives
 from cosim.control.triggering import Latest, ignores_values
 from cosim.events.clock import Process
@@ -17,8 +17,8 @@ from cosim.events.timers import Timer
 from cosim.network.acknowledgements import acknowledger
 from cosim.network.network import Network
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.binding import Binding
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.binding import Binding
+from cosim.numerics.jit.compiled import kernel
 from cosim.numerics.kalman import product
 from cosim.plant.base import Block
 from cosim.sensors.process import Log, PolledSensor

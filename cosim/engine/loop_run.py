@@ -11,13 +11,13 @@ from cosim.control.actuator import Command
 from cosim.control.batched import BlindLoop, MayHaveDiverged, NoiseOnly
 from cosim.control.controller import loop_of
 from cosim.control.estimator import LoopEstimator
-from cosim.control.plant import ControlledPlant, LoopBlock
+from cosim.control.plant.controlled import ControlledPlant, LoopBlock
 from cosim.control.process import ControllerProcess, Outbox
 from cosim.control.scheduling import Drives
 from cosim.control.sensor import LoopSensor
-from cosim.engine import histogram
 from cosim.engine.plant_run import PlantRun, Unit
 from cosim.engine.record import Columns
+from cosim.engine.scoring import histogram
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import Estimates, Revisions
 from cosim.events.packet import DELIVERED, IN_FLIGHT, column

@@ -23,7 +23,7 @@ from cosim.numerics.streams import Streams
 from cosim.queueing.measurement import Measurement, Window
 from cosim.routing.flows import COMMAND, SAMPLE, Flow
 from cosim.routing.layout import Layout
-from cosim.scenario import steps
+from cosim.scenario.resolving import steps
 from cosim.scenario.setup import Sensor, Setup, Share
 from cosim.sensors.trigger import Statement
 from cosim.sensors.triggers.pattern import Pattern

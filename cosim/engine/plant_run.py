@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.engine.distortion import Distortion
-from cosim.engine.integral import start_score
-from cosim.engine.score import Consistency
+from cosim.engine.scoring.distortion import Distortion
+from cosim.engine.scoring.integral import start_score
+from cosim.engine.scoring.score import Consistency
 from cosim.estimation.plant_estimator import PlantEstimator
 from cosim.network.network import Network
 from cosim.numerics.arrays import Floats, Ints

@@ -15,15 +15,15 @@ from cosim.control.batched import BlindLoop, MayHaveDiverged, loop_estimator
 from cosim.control.estimator import LoopEstimator
 from cosim.control.process import Outbox
 from cosim.control.scheduling import weighed_by_cost
-from cosim.engine.coarseness import Rounding
-from cosim.engine.diagnosis import diagnose
-from cosim.engine.error_tails import ErrorTails
-from cosim.engine.histogram import Delays
+from cosim.engine.checks.coarseness import Rounding
+from cosim.engine.checks.diagnosis import diagnose
 from cosim.engine.loop_run import BlindLoopRun, LoopRun, close_loops, commands_missed
-from cosim.engine.packet_statistics import PacketStatistics
 from cosim.engine.plant_run import PlantRun, Unit, units_of
 from cosim.engine.plant_tables import close_plants
 from cosim.engine.record import SUMMARY_COLUMNS, Columns, Record, Trace
+from cosim.engine.scoring.error_tails import ErrorTails
+from cosim.engine.scoring.histogram import Delays
+from cosim.engine.scoring.packet_statistics import PacketStatistics
 from cosim.engine.tracing import Tracer
 from cosim.estimation.arrivals import Arrivals
 from cosim.estimation.estimator import LostDigits, Site

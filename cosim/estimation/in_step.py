@@ -4,13 +4,13 @@ import struct
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from cosim.estimation import span_tree
-from cosim.estimation.checkpoints import Checkpoints
-from cosim.estimation.history import History, HistoryBuffer
+from cosim.estimation.history import span_tree
+from cosim.estimation.history.buffer import History, HistoryBuffer
+from cosim.estimation.history.checkpoints import Checkpoints
+from cosim.estimation.history.span_tree import Tree
 from cosim.estimation.replay import ESTIMATED
-from cosim.estimation.span_tree import Tree
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inline
+from cosim.numerics.jit.compiled import inline
 
 _write_fields = struct.Struct("=7q").pack_into
 

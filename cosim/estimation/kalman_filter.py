@@ -7,19 +7,19 @@ import numpy as np
 
 from cosim.estimation import replay
 from cosim.estimation.arrivals import Arrivals, Backlog, joined
-from cosim.estimation.checkpoints import forget_before, new_checkpoints
 from cosim.estimation.estimator import Estimates, Filter, LostDigits, Revisions, Site
-from cosim.estimation.history import NONE, History, HistoryBuffer
+from cosim.estimation.history.buffer import NONE, History, HistoryBuffer
+from cosim.estimation.history.checkpoints import forget_before, new_checkpoints
+from cosim.estimation.history.span_tree import new_tree
+from cosim.estimation.history.transitions import new_transitions
 from cosim.estimation.in_step import KnownInput, PacketWriter
 from cosim.estimation.model import build_model
 from cosim.estimation.silence.confidence import build_confidence
 from cosim.estimation.silence.sensors import build_event_sensors, new_state, silence_bands
 from cosim.estimation.silence.stated import holding, new_stated_bands, queued
-from cosim.estimation.span_tree import new_tree
-from cosim.estimation.transitions import new_transitions
 from cosim.events.packet import Codec, Packet, sequence_of
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.binding import Binding
+from cosim.numerics.jit.binding import Binding
 from cosim.numerics.kalman import LEAST_MARGIN, margin
 from cosim.numerics.spans import new_span
 from cosim.sensors.trigger import NEVER, Centre, Statement

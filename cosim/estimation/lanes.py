@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from cosim.estimation.arrivals import Arrivals
-from cosim.estimation.history import NONE, Record, Records
+from cosim.estimation.history.buffer import NONE, Record, Records
 from cosim.events.packet import Packet
 from cosim.numerics.arrays import Ints
-from cosim.numerics.binding import bind
-from cosim.numerics.compiled import inline, kernel
+from cosim.numerics.jit.binding import bind
+from cosim.numerics.jit.compiled import inline, kernel
 from cosim.routing.flows import SAMPLE, TRAFFIC
 from cosim.routing.layout import Layout
 from cosim.sensors.trigger import NEVER

@@ -2,20 +2,20 @@
 
 from typing import NamedTuple
 
-from cosim.estimation import span_tree
-from cosim.estimation.checkpoints import Checkpoints, restore, save
 from cosim.estimation.estimator import Estimates
-from cosim.estimation.history import NONE, History, file_by_tick, next_filed
+from cosim.estimation.history import span_tree
+from cosim.estimation.history.buffer import NONE, History, file_by_tick, next_filed
+from cosim.estimation.history.checkpoints import Checkpoints, restore, save
+from cosim.estimation.history.sample_ticks import SampleTicks, has_sample
+from cosim.estimation.history.span_tree import Tree
+from cosim.estimation.history.transitions import Transitions, drift, longest
 from cosim.estimation.model import Corrections, Motion, Outputs
-from cosim.estimation.sample_ticks import SampleTicks, has_sample
 from cosim.estimation.silence.confidence import Confidence, hear, vouch
 from cosim.estimation.silence.rules import fuse_payload, listen
 from cosim.estimation.silence.sensors import EventSensors, Memory, Tracking
 from cosim.estimation.silence.stated import StatedBands, admit_bands
-from cosim.estimation.span_tree import Tree
-from cosim.estimation.transitions import Transitions, drift, longest
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import deferred, inline, inner, kernel
+from cosim.numerics.jit.compiled import deferred, inline, inner, kernel
 from cosim.numerics.kalman import Gaussian, covariance, fuse, predict, product, spread
 from cosim.numerics.sampling import last_within
 from cosim.numerics.spans import Span

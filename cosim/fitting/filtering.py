@@ -9,7 +9,7 @@ import numpy as np
 from cosim.fitting.stretches import Rows
 from cosim.fitting.transitions import over_gaps, propagate, to_one_tick
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.compiled import inner, kernel
 from cosim.numerics.truncation import truncated_normal
 
 # Of a Gaussian. With more inside a band, silence is no news: to cut the tails at every row would count it many times.

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.fitting.filtering import Part, run_filter
 from cosim.fitting.stretches import Mask, Series, Stretches
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.compiled import kernel
 from cosim.plant.recording.replay import sampled
 
 MULTIPLES = (2, 4, 8, 16, 32)  # of the log's period

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.compiled import inner, kernel
 
 
 class Gaps(NamedTuple):

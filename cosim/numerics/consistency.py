@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.compiled import kernel
 from cosim.numerics.kalman import copy
 
 _SINGULAR = 1e-12  # a state whose variance the others explain to this share adds no rank

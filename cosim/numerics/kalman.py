@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats, square_factor, square_root
-from cosim.numerics.compiled import deferred, deferred_allocating, inline, inner
+from cosim.numerics.jit.compiled import deferred, deferred_allocating, inline, inner
 
 _BLAS_FROM = 9  # states; below this, plain loops beat the cost of the call
 _BLAS_VECTORS_FROM = 16

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosim.numerics.arrays import Ints
-from cosim.numerics.compiled import inner
+from cosim.numerics.jit.compiled import inner
 
 
 @inner

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inner
+from cosim.numerics.jit.compiled import inner
 from cosim.numerics.kalman import Gaussian, copy, fuse, multiply, new_gaussian, predict, product, spread
 
 

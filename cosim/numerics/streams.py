@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import compiled, inline, kernel
+from cosim.numerics.jit.compiled import compiled, inline, kernel
 
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)

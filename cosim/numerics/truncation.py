@@ -2,7 +2,7 @@
 
 import math
 
-from cosim.numerics.compiled import inner
+from cosim.numerics.jit.compiled import inner
 
 _FAR = 25.0  # standard deviations; much further out, erfc underflows
 _UNSEEN = 8.0  # an edge further inside than this cuts off nothing

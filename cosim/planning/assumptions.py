@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cosim.planning.forecast import Forecaster
 from cosim.planning.measured.network import has_spells
-from cosim.scenario.graph import some
+from cosim.scenario.resolving.graph import some
 from cosim.scenario.setup import PlantSetup, Setup
 
 

@@ -12,8 +12,9 @@ from cosim.numerics.arrays import Floats, Ints, symmetric
 from cosim.numerics.balance import Mask, closure
 from cosim.numerics.modes import Mode, growth_rates, observed_part, undetectable_modes
 from cosim.numerics.riccati.solver import Riccati
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.parts import uncoupled
-from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.values.fields import SECOND
 
 

@@ -18,7 +18,7 @@ from cosim.planning.timetable import share, timetable
 from cosim.queueing.models import Framed
 from cosim.queueing.transit import FULL, Routes
 from cosim.routing.layout import Layout
-from cosim.scenario.graph import some
+from cosim.scenario.resolving.graph import some
 from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import show_time
 

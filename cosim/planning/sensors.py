@@ -10,8 +10,8 @@ from cosim.errors import ScenarioError, suggest
 from cosim.routing.flows import Flow
 from cosim.routing.layout import Layout
 from cosim.scenario.overrides.application import member_table
+from cosim.scenario.resolving.sensors import stagger
 from cosim.scenario.scenario import Variant
-from cosim.scenario.sensors import stagger
 from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import one_or_more
 from cosim.scenario.values.keys import join

@@ -12,9 +12,10 @@ from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.streams import Streams
 from cosim.plant.noise import Noise
 from cosim.plant.reference import ReferenceNoise
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.kinds import Kind
-from cosim.scenario.sensors import Placed
-from cosim.scenario.setup import Dynamics, PlantKind, Sensor, Setup
+from cosim.scenario.resolving.sensors import Placed
+from cosim.scenario.setup import PlantKind, Sensor, Setup
 from cosim.scenario.tables import SensorTable
 from cosim.scenario.values.fields import Flag, PositiveCount
 

@@ -5,9 +5,9 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.plant.simulated import SimulatedPlant
-from cosim.scenario.graph import distances, some
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.kinds import register
-from cosim.scenario.setup import Dynamics
+from cosim.scenario.resolving.graph import distances, some
 from cosim.scenario.tables import SensorTable
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import Length, NonNegative

@@ -10,7 +10,7 @@ from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats
 from cosim.numerics.discretize import input_gain
-from cosim.scenario.setup import Dynamics, Steps
+from cosim.scenario.dynamics import Dynamics, Steps
 from cosim.scenario.values import matrices
 from cosim.scenario.values.fields import SECOND, Duration, show_time
 from cosim.scenario.values.inputs import Context

@@ -13,9 +13,9 @@ from cosim.numerics.balance import components
 from cosim.plant.descriptor import divided
 from cosim.plant.simulated import SimulatedPlant
 from cosim.plant.system import System
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.kinds import register
-from cosim.scenario.sensors import Placed
-from cosim.scenario.setup import Dynamics
+from cosim.scenario.resolving.sensors import Placed
 from cosim.scenario.values import fields, limits, matrices
 from cosim.scenario.values.fields import Names
 from cosim.scenario.values.inputs import Context

@@ -9,7 +9,8 @@ from cosim.errors import SimulationError
 from cosim.numerics.arrays import Floats
 from cosim.numerics.discretize import repeat
 from cosim.plant.inputs import Drive
-from cosim.scenario.setup import Dynamics, Setup, Steps
+from cosim.scenario.dynamics import Dynamics, Steps
+from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND
 
 # How many times its noise a state may be. At 1e14, rounding adds a ten-thousandth to the error.

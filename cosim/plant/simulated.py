@@ -6,15 +6,16 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints, square_root
-from cosim.numerics.compiled import kernel
 from cosim.numerics.discretize import discretize
+from cosim.numerics.jit.compiled import kernel
 from cosim.numerics.kalman import advance, copy
 from cosim.numerics.streams import Streams
 from cosim.plant import origin
 from cosim.plant.base import Block, Plant
 from cosim.plant.inputs import Drive, Input
 from cosim.plant.noise import Noise, ProcessNoise
-from cosim.scenario.setup import Dynamics, Setup, Steps
+from cosim.scenario.dynamics import Dynamics, Steps
+from cosim.scenario.setup import Setup
 from cosim.scenario.values import matrices
 from cosim.scenario.values.fields import SECOND
 from cosim.scenario.values.matrices import Matrix

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import compiled, inner
+from cosim.numerics.jit.compiled import compiled, inner
 from cosim.numerics.streams import philox
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.tails import HEAVY, INFINITE
+from cosim.engine.checks.heavy_tails import HEAVY, INFINITE
 from cosim.errors import ScenarioError, suggest
 from cosim.numerics.arrays import Floats
 from cosim.report.keys import Terms

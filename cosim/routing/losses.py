@@ -13,8 +13,8 @@ from pydantic import AfterValidator, PrivateAttr, ValidationInfo, model_validato
 from cosim.errors import ScenarioError, located
 from cosim.files.graphs.k7 import LinkTrace, Steps, read_k7
 from cosim.routing.links import Link, LosesOn, LossModel, independent_attempts
-from cosim.scenario.graph import distances
 from cosim.scenario.kinds import register
+from cosim.scenario.resolving.graph import distances
 from cosim.scenario.setup import Setup
 from cosim.scenario.values import limits
 from cosim.scenario.values.fields import (

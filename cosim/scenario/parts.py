@@ -8,7 +8,8 @@ import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.balance import components
-from cosim.scenario.setup import Dynamics, Setup
+from cosim.scenario.dynamics import Dynamics
+from cosim.scenario.setup import Setup
 
 _FEW = 4  # states; so few cost less together than apart
 

@@ -10,13 +10,13 @@ from typing import Any, Protocol, Self
 
 from cosim.errors import ScenarioError, located, suggest
 from cosim.files.text.documents import read_document
-from cosim.scenario import steps
 from cosim.scenario.overrides import pinning, sweeps
 from cosim.scenario.overrides.application import Document, apply
 from cosim.scenario.overrides.edits import GROUPED
 from cosim.scenario.overrides.provenance import Origin
-from cosim.scenario.random_networks import FIRST_NETWORK, SEED_KEY, RandomNetworks, random_networks, with_seed
-from cosim.scenario.resolve import Parsed, parse_document, resolve
+from cosim.scenario.resolving import steps
+from cosim.scenario.resolving.random_networks import FIRST_NETWORK, SEED_KEY, RandomNetworks, random_networks, with_seed
+from cosim.scenario.resolving.resolve import Parsed, parse_document, resolve
 from cosim.scenario.setup import KindSettings, Setup
 from cosim.scenario.values import limits
 from cosim.scenario.values.columns import Column, usual_objective

@@ -181,7 +181,9 @@ class RandomGeometric(Topology):
         from scipy.spatial import KDTree  # slow to load, and seldom needed
 
         _require_size(self.nodes)
-        if isinstance(self.seed, str):  # A stand-in, until `cosim.scenario.random_networks` has chosen a seed.
+        if isinstance(
+            self.seed, str
+        ):  # A stand-in, until `cosim.scenario.resolving.random_networks` has chosen a seed.
             return Line(nodes=self.nodes, spacing=self.size / self.nodes).graph()
         positions = Streams(self.seed, 0).generator("topology").random((self.nodes, 2)) * self.size
         tree = KDTree(positions)

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.events.clock import Clock
 from cosim.events.packet import DROPPED, IN_FLIGHT, LOST, Packet
 from cosim.numerics.arrays import Floats
-from cosim.numerics.binding import bind
+from cosim.numerics.jit.binding import bind
 from cosim.routing.links import Link
 from cosim.scheduling import losers, replicas
 from cosim.scheduling.appraiser import Appraiser, Feed

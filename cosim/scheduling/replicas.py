@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inline, inner, kernel
+from cosim.numerics.jit.compiled import inline, inner, kernel
 from cosim.scheduling.steps import add, advance, apply, dot, invert, spread
 
 Records = NDArray[Any]

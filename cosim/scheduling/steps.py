@@ -1,7 +1,7 @@
 """Small compiled steps, called and not copied in: the filter's own would treble these kernels' time to compile."""
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inner
+from cosim.numerics.jit.compiled import inner
 from cosim.numerics.kalman import multiply, product
 
 

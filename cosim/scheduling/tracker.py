@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from cosim.events.packet import Packet
 from cosim.numerics.arrays import Ints
-from cosim.numerics.binding import bind
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.binding import bind
+from cosim.numerics.jit.compiled import kernel
 from cosim.scenario.values.fields import SECOND
 from cosim.scheduling import replicas
 from cosim.scheduling.appraiser import Appraiser

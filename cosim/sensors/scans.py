@@ -1,7 +1,7 @@
 """Compiled pieces that event triggers share."""
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.compiled import inner, kernel
 
 
 @inner

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+from cosim.engine.checks.heavy_tails import UnstableMode
+from cosim.engine.checks.preflight import preflight
 from cosim.engine.network_alone import measure
-from cosim.engine.preflight import preflight
 from cosim.engine.run import run
-from cosim.engine.tails import UnstableMode
 from cosim.planning.base import Infeasible, Planner, Proposal
 from cosim.plant.recording.replay import is_certain
 from cosim.routing.flows import COMMAND

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from cosim.engine.preflight import OVERLOADED
+from cosim.engine.checks.preflight import OVERLOADED
 from cosim.engine.record import Record
 from cosim.study.cases import Case
 from cosim.study.spelling import label

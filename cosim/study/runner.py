@@ -11,7 +11,7 @@ from typing import Any
 from cosim.engine.record import SUMMARY_COLUMNS, Record, Trace
 from cosim.errors import ScenarioError
 from cosim.estimation.replay import catch_up
-from cosim.numerics.compiled import is_cold
+from cosim.numerics.jit.compiled import is_cold
 from cosim.scenario.scenario import Scenario, variants
 from cosim.scenario.setup import Setup
 from cosim.scenario.values.fields import SECOND

@@ -8,7 +8,7 @@ from typing import Any
 
 from cosim.errors import ScenarioError
 from cosim.scenario.overrides.sweeps import column_value
-from cosim.scenario.random_networks import SEED_KEY
+from cosim.scenario.resolving.random_networks import SEED_KEY
 from cosim.scenario.scenario import Scenario, Variant
 from cosim.scenario.values.keys import assignment, join, split
 

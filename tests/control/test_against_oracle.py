@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
-from cosim.control import batched, divergence
+from cosim.control import batched
+from cosim.control.plant import divergence
 from cosim.engine.record import Trace
 from cosim.engine.run import run
 from tests.control.loops import loops

@@ -3,7 +3,7 @@ import pytest
 
 from cosim.engine.record import Trace
 from cosim.engine.run import Replication
-from cosim.estimation.checkpoints import new_checkpoints, restore, save
+from cosim.estimation.history.checkpoints import new_checkpoints, restore, save
 from tests.scenarios import OSCILLATOR, figures, setup_of, traced, walk, within
 
 SMART = {"trigger": {"kind": "smart"}}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.engine.preflight import preflight
+from cosim.engine.checks.preflight import preflight
 from tests.oracle import push
 from tests.scenarios import OSCILLATOR, WIENER, figures, setup_of, traced, walk
 

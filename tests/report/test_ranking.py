@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cosim.engine.tails import HEAVY, INFINITE
+from cosim.engine.checks.heavy_tails import HEAVY, INFINITE
 from cosim.report.tables import results as tables
 from cosim.report.terminal import lay_out
 from cosim.report.text import number, percent, printable, quantity

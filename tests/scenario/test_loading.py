@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.engine.preflight import preflight
+from cosim.engine.checks.preflight import preflight
 from cosim.files.text.documents import to_toml
 from cosim.scenario.scenario import variants
 from cosim.scenario.values import keys

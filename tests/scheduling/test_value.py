@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.engine.preflight import preflight
+from cosim.engine.checks.preflight import preflight
 from cosim.engine.run import Replication, run
 from cosim.events.packet import DELIVERED, LOST, values_of
 from tests.network.rig import document, layout_of, links

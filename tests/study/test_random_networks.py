@@ -84,7 +84,7 @@ def test_the_command_that_repeats_a_run_keeps_its_network(field):
 
 
 def test_a_hopeless_radius_and_a_misspelt_seed_are_refused(field, monkeypatch):
-    monkeypatch.setattr("cosim.scenario.random_networks._NODES_TRIED", 0)
+    monkeypatch.setattr("cosim.scenario.resolving.random_networks._NODES_TRIED", 0)
     with pytest.raises(cosim.ScenarioError, match=r"network\.topology: with a radius of 0\.01, none of 200 random"):
         cosim.load(field, {"network.topology.radius": 0.01})
     with pytest.raises(cosim.ScenarioError, match="Did you mean 'replication'"):

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from cosim.estimation.history import Record, Records
+from cosim.estimation.history.buffer import Record, Records
 from cosim.estimation.silence.sensors import Memory
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import deferred, inner
+from cosim.numerics.jit.compiled import deferred, inner
 from cosim.numerics.kalman import Gaussian, absorb, covariance, product, shrink, spread
 from cosim.numerics.truncation import density, truncated_normal, upper_tail, windowed_normal
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.estimation.estimator import Site
-from cosim.estimation.history import NONE, Record, Records, chain
+from cosim.estimation.history.buffer import NONE, Record, Records, chain
+from cosim.estimation.history.sample_ticks import last_tick_by, samples_around
 from cosim.estimation.lanes import latest, next_assurance, through
-from cosim.estimation.sample_ticks import last_tick_by, samples_around
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors
 from cosim.numerics.arrays import Ints
-from cosim.numerics.compiled import deferred, inner
+from cosim.numerics.jit.compiled import deferred, inner
 from cosim.sensors.trigger import NEVER, Centre
 
 _STATED = int(Centre.STATED)  # Such a band needs no packet to start from.

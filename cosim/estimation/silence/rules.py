@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cosim.estimation.history import NONE, History, Record, Records, last_before
+from cosim.estimation.history.buffer import NONE, History, Record, Records, last_before
+from cosim.estimation.history.sample_ticks import has_sample, samples_around
 from cosim.estimation.model import Outputs
-from cosim.estimation.sample_ticks import has_sample, samples_around
 from cosim.estimation.silence import bands
 from cosim.estimation.silence.sensors import UNIFORM, EventSensors, Memory, Tracking
 from cosim.estimation.silence.stated import band_at
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import deferred, inline, inner
+from cosim.numerics.jit.compiled import deferred, inline, inner
 from cosim.numerics.kalman import Gaussian, fuse, predict, product
 from cosim.sensors.trigger import NEVER, SHARED, Centre
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.estimation.history import NONE, Records
+from cosim.estimation.history.buffer import NONE, Records
+from cosim.estimation.history.sample_ticks import SampleTicks, build_sample_ticks
 from cosim.estimation.model import Model
-from cosim.estimation.sample_ticks import SampleTicks, build_sample_ticks
 from cosim.numerics.arrays import Floats, Ints
 from cosim.numerics.kalman import Gaussian, new_gaussian
 from cosim.routing.layout import Layout

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.estimation.history import NONE, Records
+from cosim.estimation.history.buffer import NONE, Records
 from cosim.estimation.silence.sensors import EventSensors
 from cosim.numerics.arrays import Ints
-from cosim.numerics.compiled import deferred, inline
+from cosim.numerics.jit.compiled import deferred, inline
 from cosim.sensors.trigger import NEVER, Statement
 
 _EDGES = [("low", "f8"), ("high", "f8"), ("basis", "i8")]

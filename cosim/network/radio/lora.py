@@ -13,7 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, WithJsonSchema
 from cosim.errors import ScenarioError
 from cosim.routing.links import Link, independent_attempts
 from cosim.routing.losses import Distance
-from cosim.scenario.graph import distance
+from cosim.scenario.resolving.graph import distance
 from cosim.scenario.values.fields import SECOND, Frequency
 from cosim.scenario.values.settings import shown
 

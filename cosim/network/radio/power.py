@@ -2,7 +2,7 @@
 
 from cosim.routing.layout import Layout
 from cosim.routing.losses import Distance
-from cosim.scenario.graph import distance
+from cosim.scenario.resolving.graph import distance
 
 _NEAREST = 1e-3  # metres, so that two nodes on one spot have a finite power
 

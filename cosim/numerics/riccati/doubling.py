@@ -3,7 +3,7 @@
 import math
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.compiled import inner, kernel
 from cosim.numerics.kalman import copy, multiply
 
 

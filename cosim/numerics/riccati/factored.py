@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inner
+from cosim.numerics.jit.compiled import inner
 
 
 class Factors(NamedTuple):

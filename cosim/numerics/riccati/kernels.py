@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from cosim.numerics.arrays import Floats
-from cosim.numerics.compiled import inline, inner, kernel
+from cosim.numerics.jit.compiled import inline, inner, kernel
 from cosim.numerics.kalman import copy, multiply, product
 from cosim.numerics.riccati.cycle import Cycle
 from cosim.numerics.riccati.doubling import add_sandwich

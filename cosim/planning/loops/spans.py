@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from cosim.numerics.arrays import Floats
 from cosim.numerics.discretize import discretize, mean_noise
 from cosim.planning.loops.moments import Step
-from cosim.scenario.setup import Dynamics, Steps
+from cosim.scenario.dynamics import Dynamics, Steps
 from cosim.scenario.values.fields import SECOND
 
 COST, ERROR = 0, 1  # the places of the two figures in a step's `G`

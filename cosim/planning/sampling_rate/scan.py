@@ -24,8 +24,9 @@ from cosim.planning.periods import (
     with_period,
 )
 from cosim.planning.sensors import is_on, rephased, staggered
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.scenario import Variant
-from cosim.scenario.setup import Dynamics, Sensor
+from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import SECOND
 
 _SIMPLE = 5  # Ratios of periods stay exact if their denominator is at most this.

@@ -15,8 +15,8 @@ from cosim.planning.threshold.fleets import Fleet, alike_plants
 from cosim.planning.threshold.trials import Trials, needs_trials
 from cosim.routing.layout import Layout
 from cosim.scenario import kinds
-from cosim.scenario.graph import some
 from cosim.scenario.kinds import register
+from cosim.scenario.resolving.graph import some
 from cosim.scenario.scenario import Variant
 from cosim.scenario.values.fields import Bitrate, Frequency, positive, show_time
 

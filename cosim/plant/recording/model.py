@@ -8,7 +8,7 @@ import numpy as np
 from cosim.errors import ScenarioError, located
 from cosim.files.logs.recordings import Recording
 from cosim.numerics.arrays import Floats
-from cosim.scenario.sensors import Placed
+from cosim.scenario.resolving.sensors import Placed
 from cosim.scenario.tables import SensorTable
 
 

@@ -26,9 +26,10 @@ from cosim.plant.recording.replay import RecordedBlock, Track, caveats, track
 from cosim.plant.recording.review import ReplayReview, Span, Spikes, outside
 from cosim.plant.recording.signals import Signals, Source
 from cosim.plant.reference import ReferenceNoise
+from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.kinds import register
-from cosim.scenario.sensors import Placed
-from cosim.scenario.setup import Dynamics, Sensor, Setup
+from cosim.scenario.resolving.sensors import Placed
+from cosim.scenario.setup import Sensor, Setup
 from cosim.scenario.tables import SensorTable
 from cosim.scenario.values import fields, limits
 from cosim.scenario.values.fields import LONGEST, SECOND, choice, one_or_more

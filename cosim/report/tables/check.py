@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
-from cosim.engine.preflight import Preflight, preflight
+from cosim.engine.checks.preflight import Preflight, preflight
 from cosim.errors import ScenarioError
 from cosim.report.text import NOTHING, Grid, counted, listed, percent, quantity, setting
 from cosim.routing.flows import ACKNOWLEDGEMENT, COMMAND, SAMPLE, TRAFFIC, Flow

@@ -4,7 +4,7 @@ import itertools
 import math
 import statistics
 
-from cosim.engine.tails import HEAVY, INFINITE
+from cosim.engine.checks.heavy_tails import HEAVY, INFINITE
 from cosim.report.entries import Entry, by_policy, by_rank
 from cosim.report.text import counted, listed
 from cosim.report.verdict.standings import Standings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.compiled import kernel
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import SECOND, PerOutput, per_output

@@ -7,8 +7,8 @@ import numpy as np
 
 from cosim.events.packet import Packet, values_of
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.binding import bind
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.binding import bind
+from cosim.numerics.jit.compiled import kernel
 from cosim.scenario.kinds import register
 from cosim.scenario.setup import Sensor
 from cosim.scenario.values.fields import PerOutput, Positive, PositiveDuration, choice, per_output

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from cosim.numerics.arrays import Floats, Ints, independent_rows
-from cosim.numerics.compiled import kernel
+from cosim.numerics.jit.compiled import kernel
 from cosim.numerics.kalman import (
     LEAST_MARGIN,
     Gaussian,

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.errors import ScenarioError
 from cosim.numerics.arrays import Floats, Ints
-from cosim.numerics.compiled import inner, kernel
+from cosim.numerics.jit.compiled import inner, kernel
 from cosim.numerics.kalman import advance, product
 from cosim.numerics.sampling import last_within
 from cosim.scenario.kinds import register

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from numba.core.event import install_timer
 
 from cosim.errors import ScenarioError
-from cosim.numerics.kernel_cache import announce
+from cosim.numerics.jit.kernel_cache import announce
 from cosim.scenario.values.settings import shown
 from cosim.study.running.jobs import Job, Outcome, attempt, shortened
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cosim.engine.tails import HEAVY, INFINITE
+from cosim.engine.checks.heavy_tails import HEAVY, INFINITE
 from cosim.numerics.arrays import Floats
 from cosim.scenario.values.columns import COLUMNS
 from cosim.study.frames import TEXT

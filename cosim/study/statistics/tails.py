@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincc
 
+from cosim.engine.checks.heavy_tails import HEAVY, INFINITE, UnstableMode, tail_of
 from cosim.engine.record import Record
-from cosim.engine.tails import HEAVY, INFINITE, UnstableMode, tail_of
 from cosim.numerics.arrays import Floats
 from cosim.scenario.values.fields import SECOND
 from cosim.study.cases import Case
@@ -70,7 +70,7 @@ def dominant_run(errors: Floats, expected: Floats, variants: int, square: str = 
 
 
 def _long_gaps(case: Case, records: Sequence[Record]) -> str:
-    """The theory of `cosim.engine.tails`, with the rate at which long gaps grow rare measured in place of derived."""
+    """The theory of `heavy_tails`, with the rate at which long gaps grow rare measured in place of derived."""
     # The gap of an outage is no matter of chance, and that of an event trigger may mean that all is well.
     modes = [mode for mode in case.unstable if not mode.is_exact and all(flow.rate_is_known for flow in mode.seen_by)]
     setup = case.setup

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from cosim import __version__
-from cosim.engine.tails import HEAVY
+from cosim.engine.checks.heavy_tails import HEAVY
 from cosim.errors import ScenarioError
 from cosim.scenario.values.columns import COLUMNS
 from cosim.study import frames

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cosim.engine.preflight import preflight
+from cosim.engine.checks.preflight import preflight
 from cosim.errors import ScenarioError
 from cosim.scenario.scenario import Variant
 from cosim.scenario.values.fields import SECOND

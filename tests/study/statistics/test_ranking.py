@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import cosim
-from cosim.engine.tails import HEAVY, INFINITE
+from cosim.engine.checks.heavy_tails import HEAVY, INFINITE
 from cosim.study.statistics.intervals import p_value, replications_needed, saving
 from cosim.study.statistics.ranking import holm, rank
 

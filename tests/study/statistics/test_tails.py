@@ -8,7 +8,7 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.engine.preflight import preflight
+from cosim.engine.checks.preflight import preflight
 from cosim.study.statistics.tails import dominant_run
 from tests.scenarios import setup_of
 

@@ -1,0 +1,1 @@
+"""What deserves a warning, before a run and after it."""

@@ -1,0 +1,1 @@
+"""A run's running sums: errors, ages, delays and their tails."""

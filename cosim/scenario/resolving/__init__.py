@@ -1,0 +1,1 @@
+"""From a policy's valid tables to its `Setup`."""
