@@ -112,16 +112,35 @@ def steady_state(plant: Dynamics, driven: list[int]) -> tuple[Floats, Floats]:
     if (np.abs((np.hstack([A, plant.B]) + plant.B @ inputs) @ targets.T) <= 1e-9 * terms).all():
         return wanted, inputs
 
-    motion = np.hstack([A, B])
+    units = _balanced(np.hstack([A, B]), np.diag(plant.costs[0]))
+    motion, wanted = np.hstack([A, B]) * units, wanted / units[:n, None]
     rows = _lengths(motion.T)[:, None]
     rest, free = _solved(motion / rows, -np.hstack([0 * A, plant.B]) / rows), linalg.null_space(motion / rows)
-    for weights in (square_root(plant.costs[0]).T, np.eye(n)):  # What the cost leaves open stays near the setpoint.
+    cost = square_root(plant.costs[0] * np.outer(units[:n], units[:n])).T
+    for weights in (cost, np.eye(n)):  # What the cost leaves open stays near the setpoint.
         left, strengths, right = np.linalg.svd(weights @ free[:n])
         rank = int(np.sum(strengths > 1e-10 * np.linalg.norm(weights)))
         rest += free @ (right[:rank].T / strengths[:rank]) @ left[:, :rank].T @ weights @ (wanted - rest[:n])
         free = free @ right[rank:].T
+    rest *= units[:, None]
     inputs[driven] = rest[n:]
     return rest[:n], inputs
+
+
+def _balanced(motion: Floats, weights: Floats) -> Floats:
+    """Units for the columns, in which each row's entries are alike and the first columns' `weights` are near 1.
+
+    They are a least-squares fit of the logarithms (Curtis and Reid, 1972), so they follow a change of units.
+    """
+    sizes = np.abs(motion)
+    known = sizes > 1e-13 * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))  # The rest is rounding.
+    logs = np.log(np.where(known, sizes, 1))
+    shares = known / np.maximum(known.sum(axis=1, keepdims=True), 1)
+    normal, right = np.diag(known.sum(axis=0)) - shares.T @ known, shares.T @ logs.sum(axis=1) - logs.sum(axis=0)
+    weighed = np.flatnonzero(weights > 0)
+    normal[weighed, weighed] += 100
+    right[weighed] -= 100 * np.log(weights[weighed]) / 2
+    return np.exp(np.linalg.lstsq(normal, right, rcond=1e-12)[0])
 
 
 def setpoints(plant: Dynamics) -> Floats:

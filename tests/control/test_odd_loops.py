@@ -38,3 +38,14 @@ def test_a_slow_instability_is_found_at_the_end(K, diverged):
 def test_a_model_that_no_controller_can_use_is_refused(B, words):
     with pytest.raises(ScenarioError, match=words):
         setup_of(loop({"kind": "lqr"}, estimator={"model": {"B": B}}))
+
+
+@pytest.mark.parametrize("units", [[1, 1, 1], [1e-9, 1e9, 1], [1e9, 1e-9, 1e-6]])
+def test_the_nearest_state_of_rest_is_the_same_in_any_units(units):
+    """Three lags in a row rest only at one common level, and the nearest to [1, 2, 6] is their mean."""
+    T = np.array(units)
+    A = T[:, None] * np.array([[-1, 1, 1e-17], [0, -1, 1], [1e-17, 0, -1]]) / T
+    plant = {"A": A, "B": [[0], [0], [T[2]]], "state_cost": 1 / T**2, "setpoint": T * [1, 2, 6]}
+    model = setup_of(loop({"kind": "state_feedback", "K": [0, 0, 0]}, plant=plant)).model
+    state, held = (each @ design.setpoints(model)[0] for each in design.steady_state(model, [0]))
+    assert [*state / T, *held] == pytest.approx([3] * 4)
