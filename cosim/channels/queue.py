@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from cosim.events.clock import Alarm, Process
 from cosim.events.packet import Packet
-from cosim.events.timers import Timer
+from cosim.events.timers import SoleTimer
 from cosim.network.buffers import BufferedChannel
 from cosim.network.medium import Medium, NetworkLayer
 from cosim.queueing.laws import DelayLaw, Measured, OneServer
@@ -61,7 +61,10 @@ class QueueMedium(Medium):
         self.settings = settings
         self.line: deque[Packet] = deque()  # The first is on the air.
         self.room = settings.buffer
-        self.timer = Timer(self.clock, self.ends)
+        self.timer = SoleTimer(self.clock, self.ends)
+
+    def start(self, process: Process) -> None:
+        self.timer.start(process)
 
     def offer(self, packet: Packet) -> None:
         ahead = len(self.line)
@@ -75,18 +78,19 @@ class QueueMedium(Medium):
     def run(self) -> Process:
         network, line, timer, retries = self.network, self.line, self.timer, self.settings.retries
         stretch = network.streams.exponentials("service", self.name) if self.settings.service == "exponential" else None
-        now, failures = self.clock.now, 0
+        clock, now, failures = self.clock, self.clock.now, 0
         plain = stretch is None and not network.rounds
         while True:
             while not line:
                 yield timer.sleep()
-                now = self.clock.now
+                now = clock.now
             packet = line[0]
             port = packet.port
             if plain:
                 airtime = port.airtime(packet.bits)
             elif stretch is None:
-                airtime = self.clock.after(now, port.exact_airtime(packet.bits)) - now
+                exact = port.exact_airtime(packet.bits)
+                airtime = clock.after(now, exact) - now if clock.lags or exact % 1.0 else int(exact)
             else:
                 airtime = ceil(port.airtime(packet.bits) * next(stretch))
             now = port.occupy(packet, now, airtime)

@@ -65,7 +65,8 @@ class ActuatorProcess:
             command.acted = DISCARDED
             return
         self.in_use = number = command.tick
-        command.acted = time = -(-self.loop.time(self.clock.now) // self.grid) * self.grid
+        time = self.loop.time(self.clock.now)
+        command.acted = time = time if self.grid == 1 else time + -time % self.grid
         self.applied.append(self.place, time, number, command.body or self.loop.contents(self.place, number))
         if self.acknowledge:
             self.acknowledge(command)

@@ -1,7 +1,7 @@
 """A controller, as a SimPy process."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -16,14 +16,33 @@ from cosim.control.decision import CompiledDecider, start_decider
 from cosim.control.estimator import LoopEstimator
 from cosim.control.timing import acting_delays
 from cosim.control.triggering import Latest
-from cosim.events.clock import COMMANDS, CONTROLS, OVERDUE, SENDS, Process
+from cosim.events.clock import COMMANDS, CONTROLS, OVERDUE, SENDS, Clock, Process
 from cosim.events.packet import IN_FLIGHT, Packet
-from cosim.events.timers import Sleeper, Timer
+from cosim.events.timers import Sleeper, SoleTimer
 from cosim.network.acknowledgements import acknowledger, return_delay
 from cosim.network.network import Network
 from cosim.routing.flows import Flow
 from cosim.scenario.setup import Sensor
 from cosim.sensors.trigger import FeedbackRule, Post
+
+
+class Rota:
+    """One process for periodic controllers that run at the same instants, with nothing between one and the next."""
+
+    def __init__(self, clock: Clock, rank: int, timing: tuple[int, float, int]) -> None:
+        self.timing, self.next_rank = timing, rank
+        self.controls: list[Callable[[], bool]] = []  # Each says whether its loop still runs.
+        self._timer = SoleTimer(clock, rank)
+        self._timer.start(self.run())
+
+    def run(self) -> Process:
+        timer, (period, excess, phase) = self._timer, self.timing
+        for time in (phase + k * period + round(k * excess) for k in count()) if excess else count(phase, period):
+            if timer.set(time):
+                yield timer
+            self.controls = [control for control in self.controls if control()]
+            if not self.controls:
+                return
 
 
 class Outbox:
@@ -32,6 +51,7 @@ class Outbox:
     def __init__(self, network: Network) -> None:
         self._network, self._clock = network, network.clock
         self._waiting: list[tuple[str, Packet]] = []
+        self.rota: Rota | None = None  # the newest, which the next controller may join
 
     def add(self, node: str, packet: Packet) -> None:
         if not self._waiting:
@@ -163,19 +183,21 @@ class ControllerProcess:
                 network.listen(layout.flows[sensors[place]], self._heard.append)
         rank = CONTROLS + flows[0].source
         if self.controller.period:
-            self.clock.process(self.run_periodically(Timer(self.clock, rank)))
+            self._join_rota(outbox, rank, self.controller.period)
         else:
             sleeper = Sleeper(self.clock, rank)
             for place in self.reads:
                 network.listen(layout.flows[sensors[place]], lambda _: sleeper.wake())
             self.clock.process(self.run_on_arrival(sleeper))
 
-    def run_periodically(self, timer: Timer) -> Process:
-        for time in self._times():
-            if timer.set(time):
-                yield timer
-            if not self.control():
-                return
+    def _join_rota(self, outbox: Outbox, rank: int, period: int) -> None:
+        """Only a batched run is sure to set off nothing that must happen before the next controller's."""
+        rota, timing = outbox.rota, (period, self.controller.period_excess, self.controller.phase)
+        if rota is None or (rota.timing, rota.next_rank) != (timing, rank):
+            rota = Rota(self.clock, rank, timing)
+        rota.controls.append(self.control)
+        rota.next_rank += len(self.senders)
+        outbox.rota = rota if isinstance(self.loop, BatchedLoop) else None
 
     def run_on_arrival(self, sleeper: Sleeper) -> Process:
         while True:
@@ -220,7 +242,3 @@ class ControllerProcess:
             fresh, self._completed = self.loop.batch.done - self._completed, self.loop.batch.done
             for sender in self.senders:
                 sender.complete(fresh)
-
-    def _times(self) -> Iterator[int]:
-        period, excess, phase = cast(int, self.controller.period), self.controller.period_excess, self.controller.phase
-        return (phase + k * period + round(k * excess) for k in count()) if excess else count(phase, period)

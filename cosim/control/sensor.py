@@ -13,7 +13,7 @@ from cosim.control.scheduling import fill_drives
 from cosim.control.triggering import Latest, ignores_values
 from cosim.events.clock import Process
 from cosim.events.packet import Packet, new_packets
-from cosim.events.timers import Timer
+from cosim.events.timers import SoleTimer
 from cosim.network.acknowledgements import acknowledger
 from cosim.network.network import Network
 from cosim.numerics.arrays import Floats, Ints
@@ -67,8 +67,8 @@ class LoopSensor(PolledSensor):
             super().start()
         if self.listener and self.listener.wants_acknowledgements:
             self.network.listen(flow, acknowledger(self.network, flow, self._hear))
-        self.timer = Timer(self.clock, self.rank)
-        self.clock.process(self.run())
+        self.timer = SoleTimer(self.clock, self.rank)
+        self.timer.start(self.run())
 
     def load(self, block: Block) -> None:
         """Make a packet for each sample that may be sent. Its `handed` is for now the sample's time."""

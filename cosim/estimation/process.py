@@ -150,6 +150,8 @@ class EstimatorProcess:
         """Pass the newest arrivals on one by one: to the lanes, and to the plants that are followed."""
         if self.bands:
             self._pass_on_bands()
+        if self._fed == len(self.inbox):
+            return
         for packet in self.inbox[self._fed :]:
             if self._logs_lanes:
                 self._lanes.append(packet)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Generator
+from functools import partial
 from heapq import heappush
 from typing import Any
 
 import simpy
 from simpy.core import StopSimulation
-from simpy.events import NORMAL, Condition, Interruption
+from simpy.events import NORMAL, URGENT, Condition, Interruption
 
 from cosim.errors import SimulationError
 
@@ -42,18 +43,20 @@ class Clock(simpy.Environment):
 
     def __init__(self) -> None:
         super().__init__()
-        self._lags: dict[int, float] = {}  # the exact time less the rounded one, by the latter
+        self.lags: dict[int, float] = {}  # the exact time less the rounded one, by the latter
         self._most_lags = 256
         self._slivers = 0  # timeouts in a row that were under a nanosecond
+        self.has_started = False
+        self.call(0, URGENT, partial(setattr, self, "has_started"), True)
 
     def after(self, start: int, span: float, lag: float | None = None) -> int:
         """The instant nearest to `span` after `start`. `lag` is how much later `start` exactly is, if that is known."""
-        lags = self._lags
+        lags = self.lags
         exact = span + (lags.get(start, 0.0) if lag is None else lag)
         whole = round(exact) or int(span > 0)
         if exact != whole:
             if len(lags) > self._most_lags:
-                lags = self._lags = {time: each for time, each in lags.items() if time >= self.now}
+                lags = self.lags = {time: each for time, each in lags.items() if time >= self.now}
                 self._most_lags = 256 + 2 * len(lags)
             lags[start + whole] = exact - whole
         return start + whole

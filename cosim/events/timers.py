@@ -1,11 +1,14 @@
 """What a process waits on again and again, for few events or none."""
 
+from collections.abc import Callable
+from functools import partial
 from heapq import heappush
 from typing import Self
 
 import simpy
+from simpy.events import URGENT
 
-from cosim.events.clock import WAKES, Alarm, Clock
+from cosim.events.clock import WAKES, Alarm, Clock, Process
 
 
 class Timer(simpy.Event):
@@ -45,6 +48,37 @@ class Timer(simpy.Event):
             self._asleep, waker = False, self.env._active_proc  # `Clock.resume`, without the call
             self.callbacks.pop()(self)
             self.env._active_proc = waker
+
+
+class SoleTimer(Timer):
+    """The timer of a process that waits for nothing else, and that nobody interrupts or waits for.
+
+    It resumes the generator itself, which saves the bookkeeping of a `simpy.Process` at every wait.
+    """
+
+    def start(self, process: Process) -> None:
+        """In place of `Clock.process`."""
+        self._resume = partial(next, process)  # The event becomes the default of `next`, so the process may end.
+        self._waiting: list[Callable[[simpy.Event], object]] = [self._resume]
+        Alarm(self.env, 0, URGENT).callbacks += self._waiting
+
+    def set(self, time: int) -> bool:
+        queue = self._queue
+        if self.callbacks is None and time < queue[0][0]:
+            self.env.now = time
+            return False
+        self.callbacks = self._waiting
+        heappush(queue, (time, self._rank, self._order, self))  # type: ignore[misc]
+        return True
+
+    def sleep(self) -> Self:
+        self.callbacks, self._asleep = self._waiting, True
+        return self
+
+    def wake(self) -> None:
+        if self._asleep:
+            self._asleep = False
+            self._resume(self)
 
 
 class RankedTimer(Timer):

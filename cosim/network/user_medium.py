@@ -35,7 +35,7 @@ class StationMedium(stations.StationMedium):
 
     def start(self, process: Process) -> None:
         """An `offer` of the user's own may need what a process sets up, so at the outset that starts at once."""
-        sets_up = type(self).offer is not StationMedium.offer and not self.clock.now and not self.clock.active_process
+        sets_up = type(self).offer is not StationMedium.offer and not self.clock.has_started
         super().start(process if sets_up else self._in_turn(process))
 
     def offer(self, packet: Packet) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.events.clock import HANDS_OVER, Process
 from cosim.events.packet import Packet, new_packet, new_packets
-from cosim.events.timers import Sleeper, Timer
+from cosim.events.timers import Sleeper, SoleTimer
 from cosim.network.acknowledgements import acknowledger
 from cosim.network.network import Network
 from cosim.numerics.arrays import Ints
@@ -91,8 +91,8 @@ class ScanningSensor(SensorProcess):
     """Scans each block as it is drawn, and sleeps from one packet to the next."""
 
     def start(self) -> None:
-        self.timer = Timer(self.clock, self.rank)
-        self.clock.process(self.run())
+        self.timer = SoleTimer(self.clock, self.rank)
+        self.timer.start(self.run())
 
     def load(self, block: Block) -> None:
         packets = self._packets(zip(*self._choose(block), strict=True))
