@@ -16,7 +16,7 @@ from cosim.control.decision import CompiledDecider, start_decider
 from cosim.control.estimator import LoopEstimator
 from cosim.control.timing import acting_delays
 from cosim.control.triggering import Latest
-from cosim.events.clock import COMMANDS, CONTROLS, OVERDUE, SENDS, Clock, Process
+from cosim.events.clock import COMMANDS, CONTROLS, OVERDUE, SENDS, Alarm, Clock, Process
 from cosim.events.packet import IN_FLIGHT, Packet
 from cosim.events.timers import Sleeper, SoleTimer
 from cosim.network.acknowledgements import acknowledger, return_delay
@@ -50,18 +50,18 @@ class Outbox:
 
     def __init__(self, network: Network) -> None:
         self._network, self._clock = network, network.clock
-        self._waiting: list[tuple[str, Packet]] = []
+        self.waiting: list[Command] = []
+        self._nodes = [flow.node for flow in network.layout.flow_of]
         self.rota: Rota | None = None  # the newest, which the next controller may join
 
-    def add(self, node: str, packet: Packet) -> None:
-        if not self._waiting:
-            self._clock.call(0, COMMANDS, self._send, self._waiting)
-        self._waiting.append((node, packet))
+    def open(self) -> None:
+        """Before the first command of an instant joins those `waiting`."""
+        Alarm(self._clock, 0, COMMANDS).callbacks.append(self._send)
 
-    def _send(self, waiting: list[tuple[str, Packet]]) -> None:
-        self._waiting, send = [], self._network.send
-        for node, packet in waiting:
-            send(node, packet)
+    def _send(self, _: object) -> None:
+        waiting, self.waiting, send, nodes = self.waiting, [], self._network.send, self._nodes
+        for command in waiting:
+            send(nodes[command.source], command)
 
 
 class Sender:
@@ -116,15 +116,18 @@ class Sender:
         """An empty command of the loop's `time`. It reaches the network once the controller has done."""
         command, flow = Command(), self.flow
         command.source, command.bits, command.priority = flow.source, flow.bits, flow.priority
-        command.tick, command.body, command.handed = next(self._numbers), b"", self.clock.now + self._wait
+        command.tick, command.body, command.handed = next(self._numbers), b"", self.clock.now
         command.started, command.fate, command.ended = -1, IN_FLIGHT, -1
         command.decided, command.sampled, command.acted = time, NOT_YET, UNDER_WAY
         command.awaited = False
         self.commands.append(command)
         if self._wait:
+            command.handed += self._wait
             self.clock.call(self._wait, SENDS + flow.source, partial(self.network.send, flow.node), command)
-        else:
-            self.outbox.add(flow.node, command)
+            return command
+        if not (waiting := self.outbox.waiting):
+            self.outbox.open()
+        waiting.append(command)
         return command
 
     def complete(self, fresh: int) -> None:
@@ -226,7 +229,8 @@ class ControllerProcess:
     def _send_ahead(self) -> bool:
         """The same, with the commands' contents left to a batch."""
         loop = self.loop
-        if (time := self.clock.now + loop.ahead) >= loop.end:
+        time = self.clock.now + loop.ahead if loop.ahead else self.clock.now
+        if time >= loop.end:
             loop.cross()
         if loop.stopped:
             return False

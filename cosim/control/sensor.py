@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from cosim.control.plant.motion import believed_motion
 from cosim.control.scheduling import fill_drives
 from cosim.control.triggering import Latest, ignores_values
 from cosim.events.clock import Process
-from cosim.events.packet import Packet, new_packets
+from cosim.events.packet import Packet, new_packet
 from cosim.events.timers import SoleTimer
 from cosim.network.acknowledgements import acknowledger
 from cosim.network.network import Network
@@ -58,7 +59,7 @@ class LoopSensor(PolledSensor):
         arrays = np.array(sensor.C), sensor.level, np.array(reach), latest.raw[0], latest.values[0]
         self._probe = _Probe(*arrays, body[:3].view(np.int64), body[3:])
         self._binding, self._motion = Binding(_measure, 3), believed_motion(loop.setup)
-        self._blocks: deque[tuple[Callable[[int, int, int], bool], list[Packet]]] = deque()
+        self._blocks: deque[tuple[Callable[[int, int, int], bool], list[int], list[int]]] = deque()
 
     def start(self) -> None:
         flow, port = self.network.layout.flows[self.index], self.network.exits[self.index].get(self.sensor.node)
@@ -71,26 +72,24 @@ class LoopSensor(PolledSensor):
         self.timer.start(self.run())
 
     def load(self, block: Block) -> None:
-        """Make a packet for each sample that may be sent. Its `handed` is for now the sample's time."""
+        """Note the tick and the time of each sample that may be sent."""
         assert isinstance(block, LoopBlock)
         samples = Samples(block, self.place, self.sensor, self.step)
         due = self.rule.select(samples) if self.is_blind else slice(None)
         if len(ticks := samples.ticks[due]):
             measure = self._binding(self._probe, block.start, block.truth, block.sensor_noise(self.place, ticks))
-            timing = zip(ticks.tolist(), [b""] * len(ticks), samples.times[due].tolist(), strict=True)
-            self._blocks.append((measure, new_packets(self.index, self.bits, self.sensor.priority, timing)))
+            self._blocks.append((measure, ticks.tolist(), samples.times[due].tolist()))
             self.timer.wake()
 
     def run(self) -> Process:
         timer, loop, latest, step = self.timer, self.loop, self.latest, self.step
         shifts, warmup = loop.setup.continuous_time and loop.setup.off_ticks, loop.setup.warmup
+        priority, delay = self.sensor.priority, self.sensor.processing_delay
         while True:
             while not self._blocks:
                 yield timer.sleep()
-            measure, packets = self._blocks.popleft()
-            for row, packet in enumerate(packets):
-                tick = packet.tick
-                packet.sampled = time = packet.handed
+            measure, ticks, times = self._blocks.popleft()
+            for row, tick, time in zip(count(), ticks, times):
                 if timer.set(time):
                     yield timer
                 if shifts:
@@ -101,15 +100,16 @@ class LoopSensor(PolledSensor):
                 if not (self.is_blind or latest.is_sent(tick, time)):
                     continue
                 if latest.payload is None:
-                    packet.body = self._body.tobytes()
+                    body = self._body.tobytes()
                 else:
-                    packet.body = self.network.codec.pack(self.index, self.chosen, tick, latest.payload)
+                    body = self.network.codec.pack(self.index, self.chosen, tick, latest.payload)
+                packet = new_packet(self.index, tick, body, self.bits, priority, time + delay)
+                packet.sampled = time
                 self.chosen += 1
                 self.clipped += clipped and time >= warmup
-                self._send(packet)
+                self._send(packet, delay)
 
-    def _send(self, packet: Packet) -> None:
-        packet.handed += (delay := self.sensor.processing_delay)
+    def _send(self, packet: Packet, delay: int) -> None:
         if self.is_polled:
             self.outbox.append(packet)
             self._skip_to_newest()
@@ -118,8 +118,10 @@ class LoopSensor(PolledSensor):
         self.log((packet,))
         if delay:
             self.clock.call(delay, self.rank, self._hand_over, packet)
-        else:
+        elif self.listener:
             self._hand_over(packet)
+        else:
+            self.network.send(self.sensor.node, packet)
 
     def _hand_over(self, packet: Packet) -> None:
         if self.listener:

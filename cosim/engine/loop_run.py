@@ -132,7 +132,8 @@ class LoopRun(PlantRun):
             if not final:
                 unsure = [each for each in done if each.acted < 0 or each.awaited or each.sampled < -1]
                 sender.commands = [each for each in unsure if each.is_open]
-                done = list(filterfalse(set(sender.commands).__contains__, done))
+                if sender.commands:
+                    done = list(filterfalse(set(sender.commands).__contains__, done))
             if final or (done and done[0].decided < setup.warmup):
                 done = [each for each in done if setup.warmup <= each.decided and each.handed < setup.duration]
             acted, sampled = column([each.acted for each in done]), column([each.sampled for each in done])

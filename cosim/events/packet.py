@@ -47,7 +47,11 @@ def new_packets(source: int, bits: int, priority: int, samples: Iterable[tuple[i
 
 
 def new_packet(source: int, tick: int, body: bytes, bits: int, priority: int, handed: int) -> Packet:
-    return new_packets(source, bits, priority, [(tick, body, handed)])[0]
+    packet = Packet()
+    packet.source, packet.bits, packet.priority = source, bits, priority
+    packet.tick, packet.body, packet.handed = tick, body, handed
+    packet.started, packet.fate, packet.ended = -1, IN_FLIGHT, -1
+    return packet
 
 
 class Contents(NamedTuple):
