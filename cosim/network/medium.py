@@ -146,12 +146,13 @@ class Medium:
         now = self.clock.now
         if not isinstance(airtime, int):
             airtime = self.clock.after(now, airtime) - now
-        self.busy += max(0, now + airtime - max(now, self.busy_until))
-        self.busy_until = max(self.busy_until, now + airtime)
+        if (end := now + airtime) > self.busy_until:
+            self.busy += airtime if now >= self.busy_until else end - self.busy_until
+            self.busy_until = end
         self.control_bits += bits
         if self.meter is not None:
             self.meter.charge(sender, receiver, airtime)
-        return now + airtime
+        return end
 
     def time_on_air(self, end: int) -> int:
         """From the opening of the figures' window to `end`, which is now."""

@@ -160,10 +160,12 @@ class ScanningPolledSensor(PolledSensor):
         newest = bisect_right(self._times, now := self.clock.now, self._next) - 1
         if newest < self._next:
             return None
-        packets = self._packets([(self._ticks[newest], self._bodies[newest], self._times[newest])])
-        packets[0].handed, self._next = now, newest + 1
-        self.log(packets)
-        return packets[0]
+        sensor, self._next = self.sensor, newest + 1
+        packet = new_packet(self.index, self._ticks[newest], self._bodies[newest], self.bits, sensor.priority, now)
+        if sensor.clock:
+            packet.sampled = self._times[newest] - sensor.processing_delay
+        self.log((packet,))
+        return packet
 
     def ready_at(self) -> int | None:
         return self._times[self._next] if self._next < len(self._times) else None
