@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from heapq import heappush
-from typing import Self
+from typing import Self, cast
 
 import simpy
 from simpy.events import URGENT
@@ -58,8 +58,9 @@ class SoleTimer(Timer):
 
     def start(self, process: Process) -> None:
         """In place of `Clock.process`."""
-        self._resume = partial(next, process)  # The event becomes the default of `next`, so the process may end.
-        self._waiting: list[Callable[[simpy.Event], object]] = [self._resume]
+        # The event becomes the default of `next`, so the process may end.
+        self._resume = cast(Callable[[simpy.Event], None], partial(next, process))
+        self._waiting = [self._resume]
         Alarm(self.env, 0, URGENT).callbacks += self._waiting
 
     def set(self, time: int) -> bool:
