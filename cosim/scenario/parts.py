@@ -11,7 +11,7 @@ from cosim.numerics.balance import components
 from cosim.scenario.dynamics import Dynamics
 from cosim.scenario.setup import Setup
 
-_FEW = 4  # states; so few cost less together than apart
+_FEW = 4  # states; so few cost less together than apart, as does one more beside a small part
 
 
 class Part(NamedTuple):
@@ -55,7 +55,8 @@ def _cuts(setup: Setup) -> list[Part]:
         each.sends_estimates or (each.hears_estimator and not each.works_on_parts) for each in triggers
     ):
         return []
-    if len(found := uncoupled({plant.dynamics, plant.model}, [sensor.C for sensor in setup.sensors])) == 1:
+    found = uncoupled({plant.dynamics, plant.model}, [sensor.C for sensor in setup.sensors])
+    if max(len(states) for states, _ in found) >= len(plant.model.A) - (len(plant.model.A) <= 4 * _FEW):
         return []
     cuts, models = [], {plant.dynamics, plant.model}
     for states, places in found:
