@@ -3,7 +3,9 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from numbers import Integral
+from timeit import timeit
 from typing import Any, Protocol
 
 from numba.core.event import install_timer
@@ -14,7 +16,7 @@ from cosim.scenario.values.settings import shown
 from cosim.study.running.jobs import Job, Outcome, attempt, shortened
 
 MOST_WORKERS = 1024
-WORTH_WORKERS = 6.0  # seconds of work; starting them costs about two
+WORTH_WORKERS = 10.0  # seconds of work; starting them costs up to four, and two then save only half of the rest
 _SETTLING = 0.25  # seconds of runs before their pace is believed
 
 
@@ -96,9 +98,8 @@ def _estimate(job: Job) -> float:
     """Roughly the seconds that a job takes once compiled, so that a long first run does not leave cores idle."""
     probe = shortened(job)
     attempt(probe)
-    start = time.perf_counter()
-    attempt(probe)
-    return (time.perf_counter() - start) * job.setup.ticks / probe.setup.ticks
+    taken, fixed = (timeit(partial(attempt, each), number=1) for each in (probe, shortened(probe)))
+    return max(taken - fixed, taken / 10) * job.setup.ticks / probe.setup.ticks
 
 
 @contextmanager
