@@ -53,7 +53,7 @@ def measure() -> Iterator[Row]:
     factory = _toml(ROOT / "topologies" / "factory.toml", replications=2)
     factory["policies"] = {name: factory["policies"][name] for name in ("periodic", "freshest", "send_on_delta")}
     work = {
-        "the README's example, now in continuous time": (README_EXAMPLE, "at most 2"),
+        "the README's example, in continuous time": (README_EXAMPLE, "at most 2"),
         "`busy_bus`": (_toml(WORKLOADS / "busy_bus.toml"), "at most 1.1"),
         "the loaded queue": (loaded_queue() | {"replications": 1}, "at most 1.1"),
         "`factory`": (factory, "at most 1.1"),
